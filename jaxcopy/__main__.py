@@ -1,0 +1,3 @@
+from jaxcopy.cli import main
+
+main()

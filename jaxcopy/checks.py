@@ -1,0 +1,87 @@
+"""Checks of arguments that every layer shares. Traced values pass, and are checked on the device."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopy.tracing import epsilon, float_type, is_traced
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, or an error if it is no whole number of at least `least`."""
+    if is_traced(value):
+        raise ValueError(f"{name} fixes the shapes of arrays, so it cannot be traced. Make it static.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} is {value!r}, but must be a whole number of at least {least}.")
+    return int(value)
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` in the working precision: a NumPy array if it is known now, and otherwise a tracer."""
+    if is_traced(value):
+        return jnp.asarray(value, float_type())
+    try:
+        given = np.asarray(value)
+        if value is None or np.iscomplexobj(given):
+            raise TypeError
+        given = given.astype(np.float64, copy=False)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must hold real numbers, but is {value!r:.80}.") from None
+    limits, size = np.finfo(float_type()), np.abs(given)
+    lost = np.isfinite(given) & (size > 0) & ((size < limits.tiny) | (size > limits.max))
+    if lost.any():
+        raise ValueError(
+            f"{name} holds {given[lost][0]:g}, which is beyond the range of {limits.dtype}. "
+            "Change the unit, or use float64 (jax_enable_x64)."
+        )
+    return given.astype(float_type(), copy=False)
+
+
+def non_negative(name: str, value: Any, *, infinite: bool = False) -> Any:
+    """`real_array`, refusing NaN, negative entries and, unless allowed, infinite ones."""
+    array = real_array(name, value)
+    if not is_traced(array):
+        bad = ~(array >= 0) | (np.isinf(array) & (not infinite))
+        if bad.any():
+            index = tuple(np.argwhere(bad)[0])
+            where = f"[{', '.join(map(str, index))}]" if index else ""
+            allowed = "zero, positive or infinite" if infinite else "finite, and zero or positive"
+            raise ValueError(f"{name}{where} is {array[index]:g}, but must be {allowed}.")
+    return array
+
+
+def per_site(name: str, value: Any, num_sites: int, *, infinite: bool = False) -> Array:
+    """One non-negative rate for each site, from a scalar or a vector."""
+    array = non_negative(name, value, infinite=infinite)
+    if array.shape not in ((), (num_sites,)):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Give one number, or one for each of the {num_sites} sites."
+        )
+    if is_traced(array):
+        return jnp.broadcast_to(array, (num_sites,))
+    return on_device(np.broadcast_to(array, (num_sites,)))
+
+
+def on_device(array: Any) -> Array:
+    """Move an array to the device. A known value stays known, even inside `jit`."""
+    with jax.ensure_compile_time_eval():
+        return array if is_traced(array) else jax.device_put(np.array(array))
+
+
+def tolerance(rtol: float | None) -> float:
+    """The relative error to aim for: the precision's default, or `rtol` if the precision can reach it."""
+    double = float_type() == np.float64
+    if rtol is None:
+        return 1e-9 if double else 1e-4
+    if is_traced(rtol) or not isinstance(rtol, numbers.Real) or not 0 < float(rtol) < 1:
+        raise ValueError(f"rtol is {rtol!r}, but must be a plain number between 0 and 1.")
+    if rtol < 64 * epsilon():
+        remedy = "." if double else ", or use float64 (jax_enable_x64)."
+        raise ValueError(
+            f"rtol = {rtol:g} is beyond {float_type()}. Ask for {80 * epsilon():.0e} or more{remedy}"
+        )
+    return float(rtol)

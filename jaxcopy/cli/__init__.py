@@ -1,0 +1,16 @@
+"""The command line: arguments and printing. Commands import JAX only once they run."""
+
+import sys
+
+from jaxcopy.errors import ConvergenceError
+
+
+def main() -> None:
+    from jaxcopy.cli.app import app
+    from jaxcopy.cli.terminal import tell
+
+    try:
+        app(prog_name="jaxcopy")
+    except (ValueError, OSError, MemoryError, ConvergenceError) as error:
+        tell(f"Error: {error or 'out of memory'}")
+        sys.exit(1)

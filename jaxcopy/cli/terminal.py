@@ -1,0 +1,80 @@
+"""Writing to the terminal. Results go to standard output, and everything else to standard error."""
+
+import json
+import math
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_HEARTBEAT_SECONDS = 20.0
+
+
+def printable(text: str) -> str:
+    """Text with its control characters spelled out, so that a label cannot drive the terminal."""
+    return "".join(char if char.isprintable() or char == "\n" else ascii(char)[1:-1] for char in text)
+
+
+def _write(text: str, stream: Any) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def show(text: str) -> None:
+    _write(text, sys.stdout)
+
+
+def tell(text: str) -> None:
+    _write(text, sys.stderr)
+
+
+def show_json(report: dict[str, Any]) -> None:
+    """Print one object of strict JSON, in which a number that is not finite is null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    show(json.dumps(strict(report), indent=2))
+
+
+@contextmanager
+def working(task: str) -> Iterator[Callable[[int, int], None]]:
+    """Show that a task is alive: a bar on a terminal, and an occasional line in a log.
+
+    The task may report how far it has come by calling the yielded function with (done, total).
+    """
+    if sys.stderr.isatty():
+        from rich import progress as bars
+        from rich.console import Console
+
+        columns = (
+            bars.SpinnerColumn(),
+            bars.TextColumn("{task.description}", markup=False),
+            bars.BarColumn(),
+        )
+        columns_after = (bars.TaskProgressColumn(), bars.TimeElapsedColumn())
+        with bars.Progress(*columns, *columns_after, console=Console(stderr=True), transient=True) as bar:
+            row = bar.add_task(printable(task), total=None)
+            yield lambda done, total: bar.update(row, completed=done, total=total)
+        return
+
+    started, finished, reached = time.monotonic(), threading.Event(), [""]
+
+    def advance(done: int, total: int) -> None:
+        reached[0] = f", {done} of {total}"
+
+    def beat() -> None:
+        while not finished.wait(_HEARTBEAT_SECONDS):
+            tell(f"{task}: {time.monotonic() - started:.0f} s so far{reached[0]}")
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield advance
+    finally:
+        finished.set()

@@ -1,0 +1,1 @@
+"""Solvers for linear maps. Nothing here knows about populations."""

@@ -1,0 +1,1 @@
+"""Copying rates, their validation, and the operators that they define."""

@@ -1,0 +1,63 @@
+"""What makes a model valid: exactly one closed class of sites, with c > 0 somewhere in it."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse.csgraph import connected_components
+
+from jaxcopy.networks.components import within_components
+from jaxcopy.networks.matrices import Matrix
+from jaxcopy.networks.network import Labels
+
+
+def require_closed_class(rates: Matrix, labels: Labels | None) -> np.ndarray:
+    """Which sites form the closed class, or an error that names the classes if there are several."""
+    entries = rates.to_scipy().tocoo()
+    if (bad := np.flatnonzero(~np.isfinite(entries.data))).size:
+        raise ValueError(
+            f"The rates out of site {entries.row[bad[0]]} are not finite. Check the links' weights."
+        )
+    count, component = connected_components(entries, connection="strong")
+    leaving = component[entries.row] != component[entries.col]
+    closed = np.setdiff1d(np.arange(count), component[entries.row[leaving]])
+    if len(closed) == 1:
+        return component == closed[0]
+    sizes = np.bincount(component)
+    largest = closed[np.argsort(-sizes[closed], kind="stable")][:5]
+
+    def describe(group: int) -> str:
+        members = np.flatnonzero(component == group)
+        names = ", ".join(repr(labels[i] if labels else int(i)) for i in members[:3])
+        return f"{len(members)} site{'s' * (len(members) > 1)} ({names}{', ...' * (len(members) > 3)})"
+
+    kind = (
+        "closed classes, which copy from no site outside them" if leaving.any() else "disconnected components"
+    )
+    raise ValueError(
+        f"The network has {len(closed)} {kind}: {'; '.join(map(describe, largest))}{'; ...' * (len(closed) > 5)}. "
+        "Lineages in different ones never merge. Link them, or keep the largest strongly connected component "
+        "with --largest-component."
+    )
+
+
+def require_coalescence(c: np.ndarray, closed: np.ndarray) -> None:
+    if not (c[closed] > 0).any():
+        where = "" if closed.all() else " of the closed class, where all lineages end up"
+        raise ValueError(f"c is 0 on every site{where}, so lineages never merge. Give some site c > 0.")
+
+
+def closed_class(rates: Matrix) -> tuple[Matrix, Array]:
+    """On the device: the rates within strong components, and which sites form the closed class.
+
+    No site is marked if there are several closed classes.
+    """
+    within, component = within_components(rates)
+    leaks = rates.row_sum(rates.values - within.values) > 0
+    closed = ~jnp.zeros(rates.size, bool).at[component].max(leaks)[component]
+    return within, closed & ((closed & (component == jnp.arange(rates.size))).sum() == 1)
+
+
+def valid_numbers(rates: Matrix, c: Array, site_size: Array) -> Array:
+    """On the device: whether every number is in its range."""
+    finite = ((rates.values >= 0) & (rates.values < jnp.inf)).all()
+    return finite & (c >= 0).all() & (site_size > 0) & (site_size < jnp.inf)

@@ -1,0 +1,1 @@
+"""Networks: their storage, their products with blocks of vectors, and their generators."""

@@ -1,0 +1,127 @@
+"""The paper's networks: the ring, the complete network and the small worlds between them."""
+
+import functools
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+import scipy.special
+from jax import Array, lax
+
+from jaxcopy.checks import on_device, whole_number
+from jaxcopy.memory import require_memory, square_bytes
+from jaxcopy.networks.matrices import Dense, Matrix, Sparse, prefers_dense
+from jaxcopy.networks.network import Network
+from jaxcopy.networks.product import Groups, plan_groups
+from jaxcopy.tracing import float_type, is_traced
+
+_OVERFLOW = 1e-11  # The chance that a sample exceeds one of the caps that fix its layout.
+_BYTES_PER_ENTRY = 120  # While a sparse network is being built.
+
+
+def ring(n: int) -> Network:
+    """n sites in a circle, each linked to its two neighbours."""
+    n = whole_number("n", n)
+    require_memory(2 * n * _BYTES_PER_ENTRY, f"A ring of {n:,} sites", "Use fewer sites.")
+    if n <= 3:
+        return complete(n)
+    sites = np.arange(n)
+    forward = scipy.sparse.csr_array((np.ones(n), (sites, (sites + 1) % n)), (n, n))
+    return Network.from_adjacency(forward + forward.T, directed=False)
+
+
+def complete(n: int) -> Network:
+    """n sites, each linked to every other."""
+    n = whole_number("n", n)
+    require_memory(square_bytes(n, 3), f"A complete network of {n:,} sites", "Use fewer sites.")
+    return Network(Dense(on_device(1 - np.eye(n, dtype=float_type()))), directed=False)
+
+
+def small_world(key: Array, n: int, p: float) -> Network:
+    """A ring of n sites, plus a link between each other pair with probability p.
+
+    It runs under `jit` and `vmap` over keys. n and p are static, and fix the layout. A sparse layout has room
+    for all but about one sample in 10^9; such a sample is an error, or has NaN weights under a transformation.
+    """
+    n = whole_number("n", n)
+    if is_traced(p) or not isinstance(p, numbers.Real) or not 0 <= p <= 1:
+        raise ValueError(f"p is {p!r}, but must be a plain number from 0 to 1.")
+    if p == 0 or n <= 3:
+        return ring(n)
+    entries = n * (2 + (n - 3) * p)
+    dense = prefers_dense(n, entries)
+    needed = square_bytes(n, 4) if dense else entries * _BYTES_PER_ENTRY
+    require_memory(needed, f"A small world of {n:,} sites with p = {p:g}", "Use fewer sites or a smaller p.")
+    matrix: Matrix = (_sample_dense if dense else _sample_sparse)(key, n, float(p))
+    if not dense and not is_traced(matrix) and np.isnan(np.asarray(matrix.values)[0]):
+        raise ValueError(
+            f"This small world has more links than the layout for n = {n}, p = {p:g}. Use another key."
+        )
+    return Network(matrix, directed=False)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _sample_dense(key: Array, n: int, p: float) -> Dense:
+    distance = jnp.arange(n)[None, :] - jnp.arange(n)[:, None]
+    drawn = jax.random.uniform(key, (n, n), float_type()) < p
+    upper = (distance == 1) | (distance == n - 1) | ((distance > 1) & drawn)
+    return Dense((upper | upper.T).astype(float_type()))
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _sample_sparse(key: Array, n: int, p: float) -> Sparse:
+    """Each site draws the links to the half of the ring ahead of it, by geometric gaps between them."""
+    sites = jnp.arange(n, dtype=jnp.int32)
+    # On an even ring, the pair of opposite sites belongs to the first of them.
+    reach = jnp.where(sites < n // 2, n // 2, (n - 1) // 2)
+    most_shortcuts = _binomial_cap(n * (n - 3) // 2, p, _OVERFLOW)
+
+    def draw(state: tuple) -> tuple:
+        turn, offsets, count, sources, targets = state
+        waits = jax.random.exponential(jax.random.fold_in(key, turn), (n,), float_type())
+        offsets += 1 + jnp.minimum(waits / -np.log1p(-p), n).astype(jnp.int32)
+        linked = offsets <= reach
+        slots = jnp.where(linked, count + jnp.cumsum(linked, dtype=jnp.int32) - 1, most_shortcuts)
+        sources = sources.at[slots].set(sites, mode="drop")
+        targets = targets.at[slots].set((sites + offsets) % n, mode="drop")
+        return turn + 1, jnp.minimum(offsets, n), count + linked.sum(dtype=jnp.int32), sources, targets
+
+    unused = jnp.full(most_shortcuts, n, jnp.int32)
+    start = (0, jnp.ones_like(sites), jnp.int32(0), unused, unused)
+    _, _, count, sources, targets = lax.while_loop(lambda state: (state[1] < reach).any(), draw, start)
+
+    sources, targets = jnp.concatenate([sites, sources]), jnp.concatenate([(sites + 1) % n, targets])
+    rows, columns = lax.sort(
+        (jnp.concatenate([sources, targets]), jnp.concatenate([targets, sources])), num_keys=2
+    )
+    groups = _degree_groups(n, p)
+    degrees = jnp.sort(jnp.zeros(n, jnp.int32).at[rows].add(1, mode="drop"), descending=True)
+    counts, widths = np.array(groups).T
+    fits = (count <= most_shortcuts) & (degrees[np.cumsum(counts) - counts] <= widths).all()
+    values = jnp.where(fits, (rows < n).astype(float_type()), jnp.nan)
+    return Sparse(values, rows, columns, jnp.argsort(columns).astype(jnp.int32), groups, groups)
+
+
+def _binomial_cap(trials: int, p: float, chance: float) -> int:
+    """A count that a binomial variable exceeds with at most this chance."""
+    mean = trials * p
+    counts = np.arange(int(mean), min(trials, int(mean + 12 * np.sqrt(mean)) + 40))
+    exceeded = scipy.special.betainc(counts + 1.0, float(trials) - counts, p)
+    return max(1, int(mean) + int((exceeded > chance).sum()))
+
+
+def _degree_groups(n: int, p: float) -> Groups:
+    """Groups wide enough for the sorted degrees of nearly every sample."""
+    extra = np.arange(_binomial_cap(n - 3, p, _OVERFLOW / n))
+    share = scipy.special.bdtrc(extra, n - 3, p)  # Of sites with more than so many shortcuts.
+    # Each link counts towards two degrees, so the Chernoff bound holds with half its exponent.
+    low, high = share, np.ones_like(share)
+    for _ in range(40):
+        middle = (low + high) / 2
+        divergence = scipy.special.rel_entr(middle, share) + scipy.special.rel_entr(1 - middle, 1 - share)
+        rare = n * divergence / 2 > -np.log(_OVERFLOW)
+        low, high = np.where(rare, low, middle), np.where(rare, middle, high)
+    most_sites = np.ceil(n * high)
+    return plan_groups(2 + np.searchsorted(-most_sites, -np.arange(n)))
