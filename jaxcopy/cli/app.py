@@ -2,9 +2,16 @@
 
 import typer
 
+from jaxcopy.cli.fit import fit
+from jaxcopy.cli.solve import solve
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 @app.callback()
 def describe() -> None:
     """Neutral copying on networks: how fast lineages mix (T1) and merge (T2)."""
+
+
+app.command()(solve)
+app.command()(fit)

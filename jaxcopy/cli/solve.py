@@ -1,0 +1,149 @@
+"""`jaxcopy solve`: the timescales of a model, and whatever else is asked about it."""
+
+import functools
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxcopy.cli.inputs import Source, with_source
+from jaxcopy.cli.runtime import Float32, start_jax
+from jaxcopy.cli.solve_summary import estimated, extras_in_words, in_words, solved
+from jaxcopy.cli.terminal import show, show_json, tell, working
+from jaxcopy.errors import ConvergenceError
+
+Task = Callable[[], dict[str, Any] | None]
+"""Computes one quantity, and returns what it adds to the report."""
+
+_solver = functools.partial(typer.Option, rich_help_panel="Solver", show_default=False)
+_also = functools.partial(typer.Option, rich_help_panel="Also compute", show_default=False)
+
+
+@with_source
+def solve(
+    source: Source,
+    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Save the result, P, Q and a figure of P here.")
+    ] = None,
+    method: Annotated[str, _solver(help="auto, lanczos, spectral, arnoldi, inverse or power.")] = "auto",
+    rtol: Annotated[float | None, _solver(help="The relative error to reach. Default: 1e-9.")] = None,
+    float32: Float32 = False,
+    estimate: Annotated[
+        bool, _solver("--estimate", help="Estimate T2 to 1% from random walks, for very large networks.")
+    ] = False,
+    sensitivity: Annotated[
+        bool, _also("--sensitivity", help="Rank the sites and links that matter most to T2.")
+    ] = False,
+    benefit_cost: Annotated[
+        bool, _also("--benefit-cost", help="(b/c)*, the threshold for cooperation on an undirected network.")
+    ] = False,
+    diversity: Annotated[bool, _also("--diversity", help="Save the diversity H_ij(t), up to 3 T2.")] = False,
+    times: Annotated[str | None, _also(metavar="T,T,...", help="Save the diversity at these times.")] = None,
+    coalescence_times: Annotated[
+        bool, _also("--coalescence-times", help="Save each pair's mean coalescence time.")
+    ] = False,
+    fst: Annotated[bool, _also("--fst", help="Save Hudson's pairwise F_ST.")] = False,
+    mutation_rate: Annotated[
+        float | None, _also(metavar="U", help="Save the equilibrium diversity at this rate per lineage.")
+    ] = None,
+) -> None:
+    """Find T1 and T2, and say whether they separate."""
+    saved = {
+        "--diversity": diversity,
+        "--times": times is not None,
+        "--coalescence-times": coalescence_times,
+        "--fst": fst,
+        "--mutation-rate": mutation_rate is not None,
+    }
+    exact = {"--method": method != "auto", "--sensitivity": sensitivity, "--benefit-cost": benefit_cost}
+    if estimate:
+        _refuse(saved | exact, "cannot go with --estimate, which finds only T1 and T2. Leave one out.")
+    if out is None:
+        _refuse(saved, "saves a table. Add --out DIR.")
+    chosen_times = None if times is None else _parse_times(times)
+
+    start_jax(float32)
+    from jaxcopy.checks import non_negative, tolerance
+    from jaxcopy.cli import solve_extras as extras
+    from jaxcopy.cli.folder import Folder
+
+    rtol = tolerance(1e-2 if estimate and rtol is None else rtol)
+    non_negative("--mutation-rate", mutation_rate or 0)
+    model, network = source.load()
+    if benefit_cost and (network is None or network.directed):
+        raise ValueError(f"--benefit-cost needs an undirected network, and {source.name} is not one.")
+    folder = Folder(out, "solve", extras.STEMS, inputs=[source.name, source.m, source.c]) if out else None
+
+    report: dict[str, Any] = {
+        "input": source.name,
+        "sites": model.num_sites,
+        "site_size": float(model.site_size),
+        "reversible": model.reversible,
+        "rtol": rtol,
+    }
+    with working("Finding the timescales"):
+        report |= estimated(model, source.seed, rtol) if estimate else solved(model, method, rtol)
+    if not json:
+        show(in_words(report))
+
+    tasks: dict[str, Task] = {}
+    if folder and not estimate:
+        tables = extras.Tables(model, folder, method, rtol)
+        tasks = {"Q_k": tables.stationary, "P and Q": tables.quasistationary}
+        if diversity or chosen_times:
+            default_times = [report["t2"] * step / 8 for step in range(25)]
+            tasks["the diversity"] = lambda: tables.diversity(chosen_times or default_times)
+        if coalescence_times:
+            tasks["the coalescence times"] = tables.coalescence_times
+        if fst:
+            tasks["F_ST"] = tables.fst
+        if mutation_rate is not None:
+            report["mutation_rate"] = mutation_rate
+            tasks["the equilibrium diversity"] = lambda: tables.equilibrium_diversity(mutation_rate)
+    if benefit_cost:
+        tasks["(b/c)*"] = lambda: extras.benefit_cost(network, folder, rtol)
+    if sensitivity:
+        tasks["the sensitivities"] = lambda: extras.sensitivity(model, folder, method, rtol)
+
+    try:
+        _run(tasks, report)
+    finally:  # An interrupted run still leaves a true account of the folder.
+        if folder:
+            folder.save_result(report)
+            folder.announce()
+    if json:
+        show_json(report)
+    elif lines := extras_in_words(report):
+        show("\n".join(lines))
+    if "failed" in report:
+        raise typer.Exit(1)
+
+
+def _run(tasks: dict[str, Task], report: dict[str, Any]) -> None:
+    """Run every task, so that one which fails costs none of the others."""
+    for name, task in tasks.items():
+        try:
+            with working(f"Finding {name}"):
+                report.update(task() or {})
+        except (ValueError, ConvergenceError) as error:
+            tell(f"Error: could not find {name}. {error}")
+            report.setdefault("failed", {})[name] = str(error)
+
+
+def _refuse(options: dict[str, bool], reason: str) -> None:
+    for name, given in options.items():
+        if given:
+            raise ValueError(f"{name} {reason}")
+
+
+def _parse_times(text: str) -> list[float]:
+    try:
+        times = [float(part) for part in text.split(",")]
+    except ValueError:
+        times = [math.nan]
+    if not all(0 <= time < math.inf for time in times):
+        raise ValueError(f"--times is {text!r}. Give finite times of 0 or more, such as 0,10,100.")
+    return times

@@ -1,0 +1,1 @@
+"""Fitting rates to data."""

@@ -1,0 +1,170 @@
+"""`fit_rates`: the rates that best explain observed coalescence times or divergences."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax import Array
+
+from jaxcopy.checks import non_negative, real_array, tolerance, whole_number
+from jaxcopy.coalescent.steady import coalescence_times
+from jaxcopy.inference.minimise import minimise
+from jaxcopy.inference.misfit import LogRates, Misfit
+from jaxcopy.model.model import Model
+from jaxcopy.networks.network import Labels, Network
+from jaxcopy.tracing import is_traced, pytree
+
+
+@pytree
+class Fit:
+    model: Model
+    """The fitted rates and c, for any other function of the library."""
+    network: Network
+    """The fitted links, weighted by their rates: u -> v has weight m_vu."""
+    scale: Array
+    """Observed values are `scale` times the model's coalescence times: 1 unless they are divergences."""
+    residuals: Array
+    """log(observed / fitted), N x N, with NaN where nothing was observed."""
+    explained: Array
+    """The share of the variance of log(observed) that the fit accounts for."""
+    converged: Array
+    steps: Array
+
+
+def fit_rates(
+    network: Network,
+    observed: Any,
+    *,
+    divergences: bool = False,
+    smoothness: float = 0.0,
+    asymmetric: bool = False,
+    shared_c: bool = False,
+    site_size: float = 1.0,
+    max_steps: int = 5000,
+    progress: Callable[[int, int], None] | None = None,
+) -> Fit:
+    """Fit a rate to each link of the network and a c to each site, by least squares on log(observed).
+
+    `observed` is N x N, with NaN for pairs that were not sampled; one triangle is enough. It holds mean
+    coalescence times or, with `divergences`, an unknown multiple of them, in which case c is given a
+    geometric mean of 1. The network's weights are not used. An undirected link has one rate for both
+    directions, unless `asymmetric`. `smoothness` penalises differences between neighbouring rates.
+
+    A fit that does not converge warns, and returns the best rates that it found. `progress` is called with
+    (steps taken, `max_steps`).
+    """
+    if not isinstance(network, Network):
+        raise ValueError(
+            f"network is a {type(network).__name__}. Convert it with Network.from_networkx or from_adjacency."
+        )
+    if is_traced(network, observed, smoothness, site_size):
+        raise ValueError("fit_rates runs its own loop, so call it outside jit, vmap and grad.")
+    max_steps = whole_number("max_steps", max_steps)
+    if non_negative("smoothness", smoothness).shape:
+        raise ValueError(f"smoothness is {smoothness!r}, but must be one number.")
+    links = _links_to_fit(network, asymmetric)
+    _model(links, 1.0, site_size)  # Refuses a network or a site size that no rates could make valid.
+    observed = _checked_observations(observed, network.labels)
+    misfit = _misfit(links, observed, smoothness)
+    start = _first_guess(misfit, shared_c)
+
+    unknowns, data = start.links.size + start.c.size, misfit.log_observed.size
+    if smoothness == 0 and unknowns > data:
+        raise ValueError(
+            f"{data} observed pairs cannot fix {unknowns} rates. Ask for some smoothness, such as 0.01."
+        )
+    # Residuals below the solver's own error are noise, and a slope shows only above the root of that error.
+    floor = tolerance(None) ** 2 / float(misfit.log_observed.var())
+    slope = tolerance(None) ** 0.5
+    found = minimise(misfit, start, slope=slope, floor=floor, max_steps=max_steps, progress=progress)
+    if not found.converged:
+        warnings.warn(
+            f"The fit had not converged after {found.steps} steps. Allow more steps, or more smoothness.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+    rates, c = jnp.exp(found.point.links), jnp.exp(found.point.c - found.point.c.mean())
+    rates = rates / jnp.exp(found.point.c.mean())
+    c = jnp.broadcast_to(c, (network.num_sites,))
+    log_ratios = jnp.log(observed / coalescence_times(_model(links.with_weights(rates), c, site_size)))
+    at_pairs = log_ratios[misfit.pairs[0], misfit.pairs[1]]
+    factor = jnp.exp(at_pairs.mean())
+    scale = factor if divergences else jnp.ones(())
+    fitted = links.with_weights(rates * scale / factor)
+    return Fit(
+        model=_model(fitted, c * scale / factor, site_size),
+        network=fitted,
+        scale=scale,
+        residuals=log_ratios - at_pairs.mean(),
+        explained=1 - at_pairs.var() / misfit.log_observed.var(),
+        converged=jnp.asarray(found.converged),
+        steps=jnp.asarray(found.steps),
+    )
+
+
+def _links_to_fit(network: Network, asymmetric: bool) -> Network:
+    """The network with one link for each unknown rate. A self loop moves no lineage, and is left out."""
+    sources, targets, _ = network.links()
+    kept = sources != targets
+    if not kept.any():
+        raise ValueError("The network has no link between two sites, so there is no rate to fit.")
+    pattern = scipy.sparse.csr_array(
+        (np.ones(kept.sum()), (sources[kept], targets[kept])), (network.num_sites,) * 2
+    )
+    pattern = pattern if network.directed else pattern + pattern.T
+    return Network.from_adjacency(pattern, network.directed or asymmetric, labels=network.labels)
+
+
+def _model(links: Network, c: Any, site_size: float) -> Model:
+    return Model.from_rates(links._incoming.to_scipy(), c, site_size, labels=links.labels)
+
+
+def _checked_observations(observed: Any, labels: Labels) -> np.ndarray:
+    """The observations as a symmetric array."""
+    values = real_array("observed", np.ma.filled(observed, np.nan) if np.ma.isMA(observed) else observed)
+    if values.shape != (len(labels),) * 2:
+        raise ValueError(
+            f"observed has shape {values.shape}. Give a row and a column for each of {len(labels)} sites, "
+            "with NaN for those that were not sampled."
+        )
+    for i, j in np.argwhere((values <= 0) | np.isinf(values))[:1]:
+        remedy = "The diagonal compares two individuals of one site. " * bool(i == j)
+        raise ValueError(
+            f"The observed value for {labels[i]!r} and {labels[j]!r} is {values[i, j]:g}, but must be "
+            f"positive and finite. {remedy}Where nothing was measured, give NaN or leave the cell blank."
+        )
+    for i, j in np.argwhere(np.abs(values - values.T) > 1e-4 * values)[:1]:
+        raise ValueError(
+            f"The observed value for {labels[i]!r} and {labels[j]!r} is {values[i, j]:g} one way round "
+            f"and {values[j, i]:g} the other. Give one value for each pair."
+        )
+    known = values[~np.isnan(values)]
+    if not known.size or np.ptp(np.log(known)) <= 10 * tolerance(None):
+        raise ValueError("observed holds no two values that differ, so it says nothing about the rates.")
+    return np.fmax(values, values.T)
+
+
+def _misfit(links: Network, observed: np.ndarray, smoothness: float) -> Misfit:
+    sources, targets, _ = links.links()
+    numbered = links.with_weights(1 + np.arange(len(sources)))._incoming
+    pairs = np.nonzero(np.triu(~np.isnan(observed)))
+    return Misfit(
+        slots=numbered.with_values(numbered.values.astype(int)),
+        ends=jnp.array(np.stack([sources, targets])),
+        pairs=jnp.array(np.stack(pairs)),
+        log_observed=jnp.log(observed[pairs]),
+        smoothness=jnp.asarray(smoothness, observed.dtype),
+        symmetric=not links.directed,
+    )
+
+
+def _first_guess(misfit: Misfit, shared_c: bool) -> LogRates:
+    """Equal rates of about the right size: times vary over the pairs by some tenths of c / m."""
+    num_sites, num_links = misfit.slots.size, misfit.ends.shape[1]
+    links_per_site = num_links * (2 if misfit.symmetric else 1) / num_sites
+    rate = 0.2 / misfit.log_observed.std() / links_per_site
+    return LogRates(jnp.full(num_links, jnp.log(rate)), jnp.zeros(1 if shared_c else num_sites))

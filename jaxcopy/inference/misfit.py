@@ -1,0 +1,61 @@
+"""The function that a fit minimises.
+
+Multiplying every rate by s divides every time by s. So the best overall factor is known in closed form, and
+the search runs over the pattern of the rates alone, for times and for divergences alike.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopy.coalescent.steady import coalescence_times
+from jaxcopy.model.model import Model
+from jaxcopy.networks.matrices import Matrix
+from jaxcopy.tracing import pytree, static
+
+
+class LogRates(NamedTuple):
+    """The unknowns. Logarithms keep the rates positive."""
+
+    links: Array
+    c: Array
+    """One for each site, or one for all."""
+
+
+@pytree
+class Misfit:
+    """The share of the variance of log(observed) that the rates leave unexplained, plus a penalty."""
+
+    slots: Matrix
+    """In the place of m_ij, 1 + the number of its link; 0 where there is none."""
+    ends: Array
+    """The source and the target of each link, as two rows."""
+    pairs: Array
+    """The two sites of each observation, as two rows."""
+    log_observed: Array
+    smoothness: Array
+    symmetric: bool = static()
+
+    def __call__(self, unknowns: LogRates) -> Array:
+        residuals = self.log_ratios(unknowns)
+        return residuals.var() / self.log_observed.var() + self.smoothness * self.roughness(unknowns)
+
+    def model(self, unknowns: LogRates) -> Model:
+        rates = self.slots.with_values(jnp.pad(jnp.exp(unknowns.links), (1, 0))[self.slots.values])
+        c = jnp.broadcast_to(jnp.exp(unknowns.c), (rates.size,))
+        return Model(rates, c, jnp.ones(()), self.symmetric)
+
+    def log_ratios(self, unknowns: LogRates) -> Array:
+        """log(observed / predicted). Their mean is the overall factor, and the rest are the residuals."""
+        times = coalescence_times(self.model(unknowns))
+        return self.log_observed - jnp.log(times[self.pairs[0], self.pairs[1]])
+
+    def roughness(self, unknowns: LogRates) -> Array:
+        """Mean squares: of each log rate about the mean at its two sites, and of log c across each link."""
+        sites, rates = self.ends.ravel(), jnp.tile(unknowns.links, 2)
+        total = jax.ops.segment_sum(rates, sites, self.slots.size)
+        local_mean = total[sites] / jnp.bincount(sites, length=self.slots.size)[sites]
+        c = jnp.broadcast_to(unknowns.c, (self.slots.size,))
+        return jnp.mean((rates - local_mean) ** 2) + jnp.mean((c[self.ends[0]] - c[self.ends[1]]) ** 2)

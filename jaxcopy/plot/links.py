@@ -1,0 +1,77 @@
+"""A map of a network, with a value on each link."""
+
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import networkx
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from jaxcopy.plot.style import add_colorbar, colouring, short_label
+
+if TYPE_CHECKING:
+    from jaxcopy.networks.network import Network
+
+_MOST_NAMED_SITES = 40
+_MOST_SITES_FOR_PATH_LAYOUT = 300
+
+
+def link_map(
+    network: "Network",
+    values: Any = None,
+    *,
+    positions: Any = None,
+    name: str = "",
+    centre: float | None = None,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """Colour each link by its value, in the order of `network.links()`. The default is its weight.
+
+    A directed link u -> v is the half of the line next to v, the site that copies. `positions` is an N x 2
+    array; without it the sites are laid out from the links. Colours diverge from `centre`, or follow a
+    logarithmic scale with `log`.
+    """
+    sources, targets, weights = network.links()
+    values = weights if values is None else np.asarray(values, float)
+    if values.shape != weights.shape:
+        raise ValueError(f"values has shape {values.shape}. Give one for each of the {len(weights)} links.")
+    if log and (centre is not None or (values <= 0).any()):
+        raise ValueError("A logarithmic scale needs positive values and no centre. Leave out log=True.")
+    size = network.num_sites
+    points = _layout(size, sources, targets) if positions is None else np.asarray(positions, float)
+    if points.shape != (size, 2) or not np.isfinite(points).all():
+        raise ValueError(
+            f"positions has shape {points.shape}. Give a finite x and y for each of {size} sites."
+        )
+
+    starts = (points[sources] + points[targets]) / 2 if network.directed else points[sources]
+    segments = np.stack([starts, points[targets]], axis=1)
+    order = np.argsort(values if centre is None else np.abs(values - centre))  # The largest lie on top.
+    lines = LineCollection(
+        list(segments[order]),
+        array=values[order],
+        linewidths=np.clip(40 / np.sqrt(len(values) + 1), 0.5, 3.5),
+        **colouring(values, centre=centre, log=log),
+    )
+    ax = ax or plt.gca()
+    ax.add_collection(lines)
+    ax.scatter(*points.T, s=min(12, 1000 / size), color="0.2", linewidths=0, zorder=3)
+    if size <= _MOST_NAMED_SITES:
+        for label, (x, y) in zip(network.labels, points, strict=True):
+            ax.text(x, y, f" {short_label(label)}", fontsize="small", va="bottom", parse_math=False)
+    if values.size:
+        add_colorbar(ax, lines, name)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    return ax
+
+
+def _layout(num_sites: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Positions from the links alone, so that maps of different values on one network look alike."""
+    graph = networkx.empty_graph(num_sites)
+    graph.add_edges_from(zip(sources.tolist(), targets.tolist(), strict=True))
+    small = num_sites <= _MOST_SITES_FOR_PATH_LAYOUT
+    places = networkx.kamada_kawai_layout(graph) if small else networkx.spectral_layout(graph)
+    return np.array([places[site] for site in range(num_sites)])
