@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,19 +43,21 @@ def complete(n: int) -> Network:
 def small_world(key: Array, n: int, p: float) -> Network:
     """A ring of n sites, plus a link between each other pair with probability p.
 
+    A key gives the same network in either precision, and independent ones for different n or p.
+
     It runs under `jit` and `vmap` over keys. n and p are static, and fix the layout. A sparse layout has room
-    for all but about one sample in 10^9; such a sample is an error, or has NaN weights under a transformation.
+    for all but about one sample in 10^9; that one is an error, or has NaN weights under a transformation.
     """
-    n = whole_number("n", n)
-    if is_traced(p) or not isinstance(p, numbers.Real) or not 0 <= p <= 1:
-        raise ValueError(f"p is {p!r}, but must be a plain number from 0 to 1.")
+    key, n, p = checked_key(key), whole_number("n", n), checked_probability(p)
     if p == 0 or n <= 3:
         return ring(n)
     entries = n * (2 + (n - 3) * p)
     dense = prefers_dense(n, entries)
     needed = square_bytes(n, 4) if dense else entries * _BYTES_PER_ENTRY
     require_memory(needed, f"A small world of {n:,} sites with p = {p:g}", "Use fewer sites or a smaller p.")
-    matrix: Matrix = (_sample_dense if dense else _sample_sparse)(key, n, float(p))
+    if p == 1:
+        return complete(n)
+    matrix: Matrix = (_sample_dense if dense else _sample_sparse)(key, n, p)
     if not dense and not is_traced(matrix) and np.isnan(np.asarray(matrix.values)[0]):
         raise ValueError(
             f"This small world has more links than the layout for n = {n}, p = {p:g}. Use another key."
@@ -62,10 +65,38 @@ def small_world(key: Array, n: int, p: float) -> Network:
     return Network(matrix, directed=False)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+def checked_key(key: Any) -> Array:
+    """One typed random key, from either of JAX's forms."""
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not (isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ()):
+        raise ValueError(f"key is {key!r:.80}, but must be one random key, such as jax.random.key(0).")
+    return key
+
+
+def checked_probability(p: Any) -> float:
+    if is_traced(p):
+        raise ValueError("p fixes the shapes of arrays, so it cannot be traced. Make it static.")
+    p = p.item() if getattr(p, "shape", None) == () else p
+    if not isinstance(p, numbers.Real) or not 0 <= float(p) <= 1:
+        raise ValueError(f"p is {p!r}, but must be a number from 0 to 1.")
+    return abs(float(p))  # Not -0.0.
+
+
+def _own_key(key: Array, n: int, p: float) -> Array:
+    """Without this, the points of a scan would share their draws, and so their errors."""
+    return jax.random.fold_in(jax.random.fold_in(key, n), np.float32(p).view(np.uint32))
+
+
+def _threshold(chance: Any) -> np.ndarray:
+    """32 random bits fall below this with the given chance. Integers compare alike in any precision."""
+    return np.minimum(np.rint(chance * 2.0**32), 2**32 - 1).astype(np.uint32)
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
 def _sample_dense(key: Array, n: int, p: float) -> Dense:
     distance = jnp.arange(n)[None, :] - jnp.arange(n)[:, None]
-    drawn = jax.random.uniform(key, (n, n), float_type()) < p
+    drawn = jax.random.bits(_own_key(key, n, p), (n, n), jnp.uint32) < _threshold(p)
     upper = (distance == 1) | (distance == n - 1) | ((distance > 1) & drawn)
     return Dense((upper | upper.T).astype(float_type()))
 
@@ -73,6 +104,8 @@ def _sample_dense(key: Array, n: int, p: float) -> Dense:
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _sample_sparse(key: Array, n: int, p: float) -> Sparse:
     """Each site draws the links to the half of the ring ahead of it, by geometric gaps between them."""
+    key = _own_key(key, n, p)
+    gap_at_most = _threshold(-np.expm1(np.arange(n // 2) * np.log1p(-p)))
     sites = jnp.arange(n, dtype=jnp.int32)
     # On an even ring, the pair of opposite sites belongs to the first of them.
     reach = jnp.where(sites < n // 2, n // 2, (n - 1) // 2)
@@ -80,8 +113,8 @@ def _sample_sparse(key: Array, n: int, p: float) -> Sparse:
 
     def draw(state: tuple) -> tuple:
         turn, offsets, count, sources, targets = state
-        waits = jax.random.exponential(jax.random.fold_in(key, turn), (n,), float_type())
-        offsets += 1 + jnp.minimum(waits / -np.log1p(-p), n).astype(jnp.int32)
+        bits = jax.random.bits(jax.random.fold_in(key, turn), (n,), jnp.uint32)
+        offsets += jnp.searchsorted(gap_at_most, bits, side="right")
         linked = offsets <= reach
         slots = jnp.where(linked, count + jnp.cumsum(linked, dtype=jnp.int32) - 1, most_shortcuts)
         sources = sources.at[slots].set(sites, mode="drop")
