@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxcopy.checks import real_array
 from jaxcopy.model.model import Model, hop_rates, require_model
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.networks.matrices import Matrix, off_diagonal
 from jaxcopy.networks.product import Product
 from jaxcopy.tracing import pytree, static
 
@@ -18,7 +18,8 @@ def exit_rates(rates: Matrix) -> Array:
 
 def generator(rates: Matrix) -> Array:
     """A as a dense matrix."""
-    return rates.dense() - jnp.diag(exit_rates(rates))
+    hops = off_diagonal(rates, rates.values).dense()
+    return hops - jnp.diag(hops.sum(axis=1))
 
 
 def symmetrised(rates: Matrix) -> Matrix:
@@ -60,10 +61,16 @@ class SymmetricPairs:
         moved = lax.optimization_barrier(self.hops.differences(x))
         return pair_sum(moved, moved, x, jnp.zeros_like(self.exits), self.c)
 
-    @property
-    def fastest(self) -> Array:
-        """The largest rate at which a pair changes, max |B_nn|."""
-        return (2 * self.exits + finite_part(self.c)).max()
+    def reordered(self) -> tuple["SymmetricPairs", Array]:
+        """The same operator on sites renumbered for speed, and the old number of each new site."""
+        hops, order = self.hops.reordered()
+        return SymmetricPairs(hops, self.exits[order], self.c[order]), order
+
+
+def in_site_order(x: Array, order: Array) -> Array:
+    """Undo `SymmetricPairs.reordered` on an N x N array."""
+    rank = jnp.argsort(order)
+    return x[rank][:, rank]
 
 
 @pytree

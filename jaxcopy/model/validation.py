@@ -46,15 +46,15 @@ def require_coalescence(c: np.ndarray, closed: np.ndarray) -> None:
         raise ValueError(f"c is 0 on every site{where}, so lineages never merge. Give some site c > 0.")
 
 
-def closed_class(rates: Matrix) -> tuple[Matrix, Array]:
-    """On the device: the rates within strong components, and which sites form the closed class.
+def closed_class(rates: Matrix) -> tuple[Matrix, Array, Array]:
+    """On the device: the rates within strong components, each site's component, and the closed class.
 
     No site is marked if there are several closed classes.
     """
     within, component = within_components(rates)
     leaks = rates.row_sum(rates.values - within.values) > 0
     closed = ~jnp.zeros(rates.size, bool).at[component].max(leaks)[component]
-    return within, closed & ((closed & (component == jnp.arange(rates.size))).sum() == 1)
+    return within, component, closed & ((closed & (component == jnp.arange(rates.size))).sum() == 1)
 
 
 def valid_numbers(rates: Matrix, c: Array, site_size: Array) -> Array:

@@ -55,6 +55,9 @@ class Dense:
     def dense(self) -> Array:
         return self.values
 
+    def renumbered_dense(self, order: Array) -> Array:
+        return self.values[order][:, order]
+
     def product(self) -> DenseProduct:
         return DenseProduct(self.values)
 
@@ -109,6 +112,11 @@ class Sparse:
     def dense(self) -> Array:
         zeros = jnp.zeros((self.size, self.size), self.values.dtype)
         return zeros.at[self.rows, self.columns].add(self.values, mode="drop")
+
+    def renumbered_dense(self, order: Array) -> Array:
+        """`dense`, with site order[i] as site i."""
+        rank = jnp.append(jnp.argsort(order), self.size)
+        return dataclasses.replace(self, rows=rank[self.rows], columns=rank[self.columns]).dense()
 
     def product(self) -> SparseProduct:
         return sparse_product(self.rows, self.columns, self.values, self.row_groups)

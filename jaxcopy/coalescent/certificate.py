@@ -1,0 +1,51 @@
+"""Error bounds for a positive approximation of B's leading eigenvector, however it was found."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopy.coalescent.results import Relaxation
+from jaxcopy.model.operators import SymmetricPairs
+from jaxcopy.tracing import epsilon
+
+
+class Certificate(NamedTuple):
+    rate_error: Array
+    vector_error: Array
+
+
+def certify(pairs: SymmetricPairs, x: Array, support: Array, rate: Array, relaxation: Array) -> Certificate:
+    """Bound the errors from the local decay rates -(B x) / x, which enclose the true one (Collatz, Wielandt).
+
+    Their spread, times the time in which a pair forgets where it began, bounds the relative error of every
+    entry. That time is the inverse of the gap, times a logarithm for the least likely starting state.
+    """
+    local = -pairs(x) / x
+    spread = jnp.max(local, where=support, initial=-jnp.inf) - jnp.min(local, where=support, initial=jnp.inf)
+    spread += 2 * epsilon() * pairs.exits.max()
+    least = jnp.min(x, where=support, initial=jnp.inf) / x.max()
+    memory = (2 + 2 * jnp.log(len(x)) - jnp.log(least)) / jnp.maximum(relaxation - rate, 0)
+    vector_error = jnp.where(least > 0, spread * memory, jnp.inf)
+    return Certificate(jnp.where(least > 0, jnp.minimum(spread / rate, vector_error), jnp.inf), vector_error)
+
+
+def merging_rate(pairs: SymmetricPairs, x: Array, stationary: Array) -> Array:
+    """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it exactly, so nothing is subtracted."""
+    arriving = 2 * jnp.diag(pairs.hops(x))
+    merging = jnp.where(jnp.isinf(pairs.c), arriving, pairs.c * jnp.diag(x))
+    return jnp.sum(stationary**2 * merging) / jnp.sum(stationary[:, None] * x * stationary[None, :])
+
+
+def with_escapes(rate: Array, error: Array, relaxation: Relaxation) -> tuple[Array, Array, Array]:
+    """From the closed class's own decay rate: the whole model's, its error, and whether P and Q are defined.
+
+    A lineage that lingers outside the closed class may outlast every pair within it. A tie between two such
+    candidates makes lambda_2 defective or repeated.
+    """
+    tie = epsilon() ** 0.6 + 2 * (error + relaxation.error)
+    clear = (relaxation.escapes == 0) | (relaxation.rate > rate * (1 + tie))
+    escaping = (relaxation.escapes > 0) & (relaxation.rate < rate * (1 - tie))
+    undefined = ~clear & ~(escaping & (relaxation.escapes == 1)) & (tie < epsilon() ** 0.3)
+    error = jnp.where(clear, error, jnp.maximum(error, relaxation.error))
+    return jnp.where(clear, rate, jnp.minimum(rate, relaxation.rate)), error, ~undefined

@@ -1,0 +1,187 @@
+"""Derivatives of eigenvalues and eigenvectors, by implicit differentiation at the converged answer.
+
+Each function here returns a value that is already known, and tells JAX how it moves with the model. A rule
+calls the functions again for the values that it needs, so both modes and every order follow. No rule assumes
+detailed balance, since changing one rate breaks it.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import lu_factor, lu_solve
+
+from jaxcopy.coalescent.inverse import nearness
+from jaxcopy.coalescent.resolvent import Resolvent, general_resolvent
+from jaxcopy.coalescent.results import Relaxation, Solution
+from jaxcopy.linalg.dense import eigenvectors_at
+from jaxcopy.linalg.solves import refine, relative_size
+from jaxcopy.model.model import Model
+from jaxcopy.model.operators import SymmetricPairs, finite_part, generator, open_pairs
+from jaxcopy.model.prepared import Prepared
+from jaxcopy.tracing import epsilon, matmul
+
+
+class Rates(NamedTuple):
+    """The variables that B is linear in, in the unit of a `Prepared` model: A, and c where it is finite."""
+
+    a: Array
+    c: Array
+
+    @classmethod
+    def of(cls, model: Model, prepared: Prepared) -> "Rates":
+        return cls(generator(model._rates) / prepared.unit, finite_part(model.c) / prepared.unit)
+
+    @property
+    def T(self) -> "Rates":
+        return Rates(self.a.T, self.c)
+
+    def pair_product(self, x: Array, support: Array) -> Array:
+        """B x, for symmetric x."""
+        moved = matmul(self.a, x)
+        return jnp.where(support, moved + moved.T - jnp.diag(self.c * jnp.diag(x)), 0)
+
+    def pair_form(self, left: Array, right: Array) -> Array:
+        """sum(left * B right), for symmetric arrays that vanish where c is infinite."""
+        return 2 * jnp.sum(self.a * matmul(left, right)) - jnp.sum(self.c * jnp.diag(left) * jnp.diag(right))
+
+
+class Mode(NamedTuple):
+    """An eigenvalue with its eigenvectors, scaled so that sum(left * right) = 1."""
+
+    value: Array
+    right: Array
+    left: Array
+
+
+def symmetric_part(x: Array, support: Array) -> Array:
+    return jnp.where(support, (x + x.T) / 2, 0)
+
+
+def derivative_tolerance() -> float:
+    """What a solve within a derivative must reach. It aims a thousand times lower in float64."""
+    return 1e-7 if epsilon() < 1e-10 else 1e-3
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def relaxation_rate(a: Array, model: Prepared, found: Relaxation, rtol: float) -> Array:
+    """-Re lambda_1. Where lambda_1 is repeated the derivative follows one eigenvector; if defective it is NaN."""
+    if model.size == 1:
+        return found.rate
+    half = jnp.where(model.closed.all(), model.log_weights / 2, 0)
+    reach = jnp.log(jnp.finfo(half).max) / 2
+    a = a * jnp.exp(jnp.clip(half[:, None] - half[None, :], -reach, reach))
+    value = found.eigenvalue.real if model.reversible else found.eigenvalue
+    right, left = eigenvectors_at(lax.stop_gradient(a), value)
+    overlap = jnp.sum(left * right)
+    sound = (jnp.abs(overlap) > 10 * epsilon() ** 0.5) & (found.error <= rtol)
+    return -_eigenvalue(a, Mode(value, right, jnp.where(sound, left / overlap, jnp.nan))).real
+
+
+@jax.custom_jvp
+def _eigenvalue(a: Array, mode: Mode) -> Array:
+    return mode.value
+
+
+@_eigenvalue.defjvp
+def _eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    right, left = _eigenvectors(*primals)
+    return _eigenvalue(*primals), jnp.sum(left * matmul(tangents[0], right))
+
+
+@jax.custom_jvp
+def _eigenvectors(a: Array, mode: Mode) -> tuple[Array, Array]:
+    return mode.right, mode.left
+
+
+@_eigenvectors.defjvp
+def _eigenvectors_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """The reduced resolvent, as the mean of two just off the eigenvalue. That leaves out a repeated mode too."""
+    a, da = primals[0], tangents[0]
+    value, (right, left) = _eigenvalue(*primals), _eigenvectors(*primals)
+    change = jnp.sum(left * matmul(da, right))
+    offset = 1j * nearness() * jnp.abs(value)
+    sides = [lu_factor(a - (value + sign * offset) * jnp.eye(len(a))) for sign in (1, -1)]
+
+    def moved(x: Array, transpose: int) -> Array:
+        push = (change * x - matmul(da.T if transpose else da, x)).astype(offset.dtype)
+        mean = (lu_solve(sides[0], push, transpose) + lu_solve(sides[1], push, transpose)) / 2
+        return mean if jnp.iscomplexobj(x) else mean.real
+
+    return (right, left), (moved(right, 0), moved(left, 1))
+
+
+def pair_mode(found: Solution, rtol: float) -> Mode:
+    """lambda_2 with P and Q, which are NaN unless they converged."""
+    assert found.vectors is not None
+    right, left, error, _ = found.vectors
+    sound = jnp.where(jnp.maximum(error, found.error) <= rtol, 1, jnp.nan)
+    return Mode(-found.rate, right * sound, left * sound)
+
+
+@jax.custom_jvp
+def pair_eigenvalue(rates: Rates, model: Prepared, mode: Mode) -> Array:
+    """lambda_2, with d lambda_2 = sum(Q * dB P)."""
+    return mode.value
+
+
+@pair_eigenvalue.defjvp
+def _pair_eigenvalue_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    right, left = pair_eigenvectors(*primals)
+    return pair_eigenvalue(*primals), tangents[0].pair_form(left, right)
+
+
+@jax.custom_jvp
+def pair_eigenvectors(rates: Rates, model: Prepared, mode: Mode) -> tuple[Array, Array]:
+    """P and Q."""
+    return mode.right, mode.left
+
+
+@pair_eigenvectors.defjvp
+@jax.jit
+def _pair_eigenvectors_jvp(primals: tuple, tangents: tuple) -> tuple:
+    """(lambda - B) dP = (dB - d lambda) P away from the mode, likewise for Q, then their normalisations."""
+    rates, change = primals[0], tangents[0]
+    model, known = lax.stop_gradient(primals[1:])
+    value, (right, left) = pair_eigenvalue(*primals), pair_eigenvectors(*primals)
+    support, d_value = open_pairs(model.c), change.pair_form(left, right)
+    resolvent = general_resolvent(model, known.value * (1 - nearness()))
+    forward = functools.partial(_deflated_solve, model.pairs().accurately, resolvent, known)
+    backward = functools.partial(
+        _deflated_solve, model.pairs(transposed=True), resolvent.T, Mode(known.value, known.left, known.right)
+    )
+
+    def moved(rates: Rates, change: Rates, right: Array, left: Array, *solvers: functools.partial) -> Array:
+        def regular(x: Array) -> Array:
+            x = symmetric_part(x, support)
+            return value * x - rates.pair_product(x, support) + right * jnp.sum(left * x)
+
+        solve, transposed = (
+            lambda _, b, solver=solver: solver(symmetric_part(b, support)) for solver in solvers
+        )
+        return lax.custom_linear_solve(
+            regular, change.pair_product(right, support) - d_value * right, solve, transposed
+        )
+
+    d_right = moved(rates, change, right, left, forward, backward)
+    d_left = moved(rates.T, change.T, left, right, backward, forward)
+    drift = d_left.sum()
+    return (right, left), (d_right + drift * right, d_left - drift * left)
+
+
+def _deflated_solve(apply: SymmetricPairs, resolvent: Resolvent, mode: Mode, b: Array) -> Array:
+    """Solve (lambda - B + P Q^T) x = b. NaN if it fails."""
+
+    def away(x: Array) -> Array:
+        return x - mode.right * jnp.sum(mode.left * x)
+
+    x, error = refine(
+        lambda x: mode.value * x - apply(x),
+        lambda r: away(resolvent(away(r), epsilon() ** 0.5)),
+        away(b),
+        epsilon() ** 0.65,
+        lambda x, correction, _: relative_size(correction, jnp.abs(x) + epsilon() ** 0.5 * jnp.abs(b).max()),
+    )
+    return jnp.where(error <= derivative_tolerance(), x + b - away(b), jnp.nan)

@@ -1,0 +1,133 @@
+"""T2 of any model by shifted inverse iteration: O(N^3), and indifferent to stiff rates and slow mixing.
+
+Each step is written as a correction, (-B - shift)^(-1) (B psi + rate psi), to the current psi. The inverse may
+then be rough, since the accuracy comes from the residual, which is summed from differences across links.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcopy.coalescent import relaxation
+from jaxcopy.coalescent.certificate import with_escapes
+from jaxcopy.coalescent.request import Request
+from jaxcopy.coalescent.resolvent import Resolvent, general_resolvent
+from jaxcopy.coalescent.results import Solution, Vectors, normalised
+from jaxcopy.linalg.solves import relative_size
+from jaxcopy.model.operators import open_pairs
+from jaxcopy.model.prepared import Prepared
+from jaxcopy.tracing import epsilon, update_if
+
+_MOST_STEPS = 60
+
+
+class _Iterate(NamedTuple):
+    psi: Array
+    rate: Array
+    lower: Array
+    """A lower bound on the rate, and so a safe shift."""
+    error: Array
+    steps: Array
+    slow: Array
+
+
+def solve(model: Prepared, request: Request, patience: Array) -> Solution:
+    slowest = relaxation.dense(model)
+    goal = min(request.rtol, nearness() / 100) if request.vectors else request.rtol
+    found = _closed_class(model, goal / 2)
+    rate, error, defined = with_escapes(found.rate, found.error, slowest)
+    if not request.vectors:
+        return Solution(slowest, rate, error, found.steps, None)
+    start = jnp.where(model.closed_pairs & model.closed.all(), found.psi, open_pairs(model.c))
+    resolvent = general_resolvent(model, -rate * (1 - nearness()))
+    vectors = eigenvectors(model, resolvent, rate, start, request.rtol, defined & (error < nearness()))
+    return Solution(slowest, rate, error, found.steps, vectors._replace(defined=defined))
+
+
+def nearness() -> float:
+    """How far below a known eigenvalue to shift, relative to it."""
+    return epsilon() ** 0.375
+
+
+def _closed_class(model: Prepared, rtol: float) -> _Iterate:
+    """The ratios of two successive iterates enclose the rate. The shift closes in on it while progress is slow."""
+    pairs, support = model.pairs(), model.closed_pairs
+    weights = jnp.outer(model.stationary, model.stationary)
+
+    def step(state: tuple[_Iterate, Array, Resolvent]) -> tuple[_Iterate, Array, Resolvent]:
+        (psi, rate, lower, last_error, steps, slow), shift, resolvent = state
+        shift = jnp.where(slow, shift + 0.97 * (lower - shift), shift)
+        resolvent = update_if(slow, lambda _: general_resolvent(model, -shift, closed_only=True), resolvent)
+        residual = jnp.where(support, pairs.accurately(psi) + rate * psi, 0)
+        change = jnp.where(support, resolvent(residual, epsilon() ** 0.5), 0)
+        growth = 1 + change / psi
+        least, most = (
+            jnp.min(growth, where=support, initial=jnp.inf),
+            jnp.max(growth, where=support, initial=0),
+        )
+        distance, new = rate - shift, jnp.abs(psi + change)
+        rate = shift + distance * jnp.sum(weights * psi * psi) / jnp.sum(weights * psi * new)
+        # A correction that is not small carries the inverse's own error, and proves nothing.
+        enclosure = (
+            distance * (1 / least - 1 / most + epsilon() ** 0.25 * (most - 1 + jnp.abs(least - 1))) / rate
+        )
+        error = jnp.where(least > 0.5, jnp.abs(enclosure) + 8 * epsilon(), jnp.inf)
+        lower = jnp.clip(shift + distance / most, shift, rate)
+        slow = (steps > 0) & ~(error < 0.04 * last_error) & (distance > nearness() * rate)
+        return _Iterate(new / new.max(), rate, lower, error, steps + 1, slow), shift, resolvent
+
+    def unfinished(state: tuple[_Iterate, Array, Resolvent]) -> Array:
+        return (state[0].error > rtol) & (state[0].steps < _MOST_STEPS) & jnp.isfinite(state[0].rate)
+
+    surviving = 1 / (1 + model.c / (2 * model.exits + model.mean_field_rate))
+    psi = jnp.where(support, jnp.where(jnp.eye(model.size, dtype=bool), surviving[:, None], 1), 0)
+    guess = jnp.where(support.any(), model.mean_field_rate * jnp.where(model.valid, 1, jnp.nan), jnp.inf)
+    zero = jnp.zeros(())
+    first = _Iterate(
+        psi, guess, zero, jnp.where(support.any(), jnp.inf, zero), jnp.asarray(0), jnp.asarray(True)
+    )
+    unbuilt = jax.tree.map(jnp.zeros_like, jax.eval_shape(general_resolvent, model, zero))
+    return lax.while_loop(unfinished, step, (first, zero, unbuilt))[0]
+
+
+def eigenvectors(
+    model: Prepared, resolvent: Resolvent, rate: Array, start: Array, rtol: float, wanted: Array
+) -> Vectors:
+    """Iterate on P and Q, with a resolvent just short of `rate`, until they stop changing."""
+    forward = model.pairs()
+    backward, transposed = (None, None) if model.reversible else (model.pairs(transposed=True), resolvent.T)
+    log_weights = model.log_weights[:, None] + model.log_weights[None, :]
+    accuracy = epsilon() ** (0.25 if model.reversible else 0.5)
+
+    def reversed_in_time(right: Array) -> Array:
+        return jnp.exp(log_weights) * right
+
+    def step(state: tuple[Vectors, Array, Array]) -> tuple[Vectors, Array, Array]:
+        (right, left, last_error, _), steps, _ = state
+        image = forward.accurately(right)
+        # The two-sided quotient keeps the correction small, once the vectors are good enough to give it.
+        quotient = -jnp.sum(left * image) / jnp.sum(left * right)
+        decay = jnp.where(jnp.abs(quotient / rate - 1) < nearness() / 2, quotient, rate)
+        new_right = right + resolvent(image + decay * right, accuracy)
+        if backward is None or transposed is None:
+            new_left = reversed_in_time(new_right)
+        else:
+            new_left = left + transposed(backward(left) + decay * left, accuracy)
+        new = normalised(new_right, new_left, jnp.zeros(()))
+        error = new.error + jnp.maximum(
+            relative_size(new.right - right, right), relative_size(new.left - left, left)
+        )
+        going = (
+            (error > rtol / 2) & ((error < 0.7 * last_error) | (error > 1e-3)) & (steps < _MOST_STEPS // 2)
+        )
+        return new._replace(error=error), steps + 1, going
+
+    left = (
+        reversed_in_time(start)
+        if model.reversible
+        else start * jnp.where(model.closed.all(), jnp.exp(log_weights), 1)
+    )
+    first = normalised(start, left, jnp.full((), jnp.inf))
+    return lax.while_loop(lambda state: state[2], step, (first, 0, wanted))[0]
