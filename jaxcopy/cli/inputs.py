@@ -15,19 +15,30 @@ import dataclasses
 import functools
 import inspect
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from jaxcopy.cli.terminal import tell
+from jaxcopy.io.options import DecimalMark, Layout, Options
 
 if TYPE_CHECKING:
-    from jaxcopy.model.model import Model
-    from jaxcopy.networks.network import Network
+    import numpy as np
 
-_BUILT_IN = "karate, ring:100, complete:50 or small-world:1000:0.01"
+    from jaxcopy.model.model import Model
+    from jaxcopy.networks.network import Labels, Network
+
+_BUILT_IN: dict[str, tuple[type, ...]] = {
+    "karate": (),
+    "ring": (int,),
+    "complete": (int,),
+    "small-world": (int, float),
+}
+_EXAMPLES = "karate, ring:100, complete:50 or small-world:1000:0.01"
 _reading = functools.partial(typer.Option, rich_help_panel="Reading INPUT", show_default=False)
 _rates = functools.partial(typer.Option, rich_help_panel="Rates", show_default=False)
 
@@ -36,7 +47,7 @@ _rates = functools.partial(typer.Option, rich_help_panel="Rates", show_default=F
 class NetworkSource:
     """Where a network comes from."""
 
-    name: Annotated[str, typer.Argument(metavar="INPUT", help=f"A file, or {_BUILT_IN}.")]
+    name: Annotated[str, typer.Argument(metavar="INPUT", help=f"A file, or {_EXAMPLES}.")]
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="The seed of all that is random.")] = 0
     directed: Annotated[
         bool | None,
@@ -47,40 +58,126 @@ class NetworkSource:
     largest_component: Annotated[
         bool, _reading("--largest-component", help="Keep the largest strongly connected component.")
     ] = False
+    weight: Annotated[
+        str | None,
+        _reading(metavar="NAME", help="The weights' column or attribute; without a header, its number."),
+    ] = None
+    layout: Annotated[Layout | None, _reading(help="What a table is, if it could be either.")] = None
+    decimal: Annotated[DecimalMark | None, _reading(help="The decimal mark, if 1,234 could be either.")] = (
+        None
+    )
+    encoding: Annotated[
+        str | None, _reading(metavar="NAME", help="The code page, if not Unicode or cp1252.")
+    ] = None
+    sheet: Annotated[
+        str | None, _reading(metavar="NAME", help="The sheet of an .xlsx, or array of an .npz.")
+    ] = None
 
     def network(self) -> "Network":
-        import jax
-        import networkx
+        with reporting():
+            if network := self._built_in():
+                return network
+            from jaxcopy.io.read import read_network
 
-        import jaxcopy as jc
+            return read_network(self.name, **dataclasses.asdict(self._options()))
 
-        kind, *sizes = self.name.split(":")
-        if kind == "karate":
-            return jc.Network.from_networkx(networkx.karate_club_graph())
-        if kind == "ring":
-            return jc.ring(int(sizes[0]))
-        if kind == "complete":
-            return jc.complete(int(sizes[0]))
-        if kind == "small-world":
-            return jc.small_world(jax.random.key(self.seed), int(sizes[0]), float(sizes[1]))
-        return jc.read_network(self.name, directed=self.directed)
+    def observed(self, path: str | Path, labels: "Labels") -> "np.ndarray":
+        """A matrix over pairs of the network's sites, with NaN where it has no value."""
+        from jaxcopy.io.sites import read_observed
+
+        with reporting():
+            return read_observed(path, labels, Options(decimal=self.decimal, encoding=self.encoding))
+
+    def _options(self) -> Options:
+        names = {field.name for field in dataclasses.fields(Options)}
+        return Options(**{name: value for name, value in vars(self).items() if name in names})
+
+    def _built_in(self) -> "Network | None":
+        """The network that INPUT names, unless it names a file."""
+        kind, *arguments = self.name.split(":")
+        if kind not in _BUILT_IN or (arguments and os.path.exists(self.name)):
+            if not os.path.exists(self.name):
+                raise ValueError(f"There is no file {self.name}. INPUT is a file, or {_EXAMPLES}.")
+            return None
+        try:
+            sizes = [read(text) for read, text in zip(_BUILT_IN[kind], arguments, strict=True)]
+        except ValueError:
+            raise ValueError(f"Cannot read {self.name!r}. Write it like one of {_EXAMPLES}.") from None
+        options = self._options()
+        for name in ("directed", "rates", "weight", "layout", "sheet"):
+            if getattr(options, name):
+                raise ValueError(
+                    f"{kind} is a built-in undirected network, so --{name} cannot apply. Leave it out."
+                )
+        network = _build(kind, sizes, self.seed, self.unweighted)
+        weights = "weighted" if kind == "karate" and not self.unweighted else "unweighted"
+        seed = f"; seed {self.seed}" * (kind == "small-world")
+        tell(
+            f"Built {self.name}: {network.num_sites:,} site{'s' * (network.num_sites > 1)}; undirected; "
+            f"{weights}{seed}."
+        )
+        return network
 
 
 @dataclasses.dataclass(frozen=True)
 class Source(NetworkSource):
     """Where a model comes from."""
 
-    m: Annotated[str | None, _rates("--m", help="The copying rate. Default: 1.")] = None
-    c: Annotated[str | None, _rates("--c", help="The coalescence rate. Default: 1.")] = None
+    m: Annotated[
+        str | None,
+        _rates("--m", metavar="NUMBER|FILE", help="The copying rate, or a table of it by site. Default: 1."),
+    ] = None
+    c: Annotated[
+        str | None,
+        _rates(
+            "--c",
+            metavar="NUMBER|FILE",
+            help="The coalescence rate (may be inf), or a table of it by site. Default: 1.",
+        ),
+    ] = None
     site_size: Annotated[float | None, _rates(help="M, the number of individuals on each site.")] = None
+    rates: Annotated[
+        bool, _rates("--rates", help="INPUT is a matrix of m_ij: row i copies from column j.")
+    ] = False
 
     def load(self, *, default_site_size: float = 1.0) -> "tuple[Model, Network | None]":
         """The model, and its network unless the file gives the rates themselves."""
-        from jaxcopy.model.model import Model
+        from jaxcopy.io.read import network_model, read_model_and_network
 
-        network = self.network()
         size = default_site_size if self.site_size is None else self.site_size
-        return Model.from_network(network, float(self.m or 1), float(self.c or 1), size), network
+        settings = (_number_or_path("m", self.m), _number_or_path("c", self.c), size, self._options())
+        with reporting():
+            if network := self._built_in():
+                return network_model(network, *settings), network
+            return read_model_and_network(self.name, *settings)
+
+
+def _build(kind: str, sizes: list, seed: int, unweighted: bool) -> "Network":
+    import jax
+
+    from jaxcopy.networks.generators import complete, ring, small_world
+    from jaxcopy.networks.network import Network
+
+    if kind == "karate":
+        import networkx
+
+        return Network.from_networkx(networkx.karate_club_graph(), None if unweighted else "weight")
+    if kind == "small-world":
+        return small_world(jax.random.key(seed), *sizes)
+    return ring(*sizes) if kind == "ring" else complete(*sizes)
+
+
+def _number_or_path(name: str, text: str | None) -> float | Path | None:
+    if text is None:
+        return None
+    try:
+        return float(text)
+    except ValueError:
+        if os.path.exists(text):
+            return Path(text)
+    raise ValueError(
+        f"--{name} is {text!r}, which is no number and no file. Give one like 0.5, or a table of sites."
+    )
 
 
 def with_source(command: Callable[..., None]) -> Callable[..., None]:

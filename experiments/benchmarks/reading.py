@@ -1,0 +1,87 @@
+"""Reading a file: time and peak memory at two sizes ten times apart, beside networkx on the edge list."""
+
+import functools
+import multiprocessing
+import resource
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import networkx
+import numpy as np
+
+import jaxcopy as jc
+from experiments.benchmarks.harness import Row, require_agreement, timed
+
+# What stands before the sites, for each site, for each link and at the end.
+FORMATS = {
+    "edge list": ("", "", "{} {} {}\n", ""),
+    "GML": ("graph [\n", "node [ id {} ]\n", "edge [ source {} target {} weight {} ]\n", "]\n"),
+    "GraphML": (
+        '<graphml><key id="w" for="edge" attr.name="weight"/><graph edgedefault="undirected">\n',
+        '<node id="{}"/>\n',
+        '<edge source="{}" target="{}"><data key="w">{}</data></edge>\n',
+        "</graph></graphml>\n",
+    ),
+}
+
+
+def measure(sizes: tuple[int, ...] = (10**5, 10**6)) -> Iterator[Row]:
+    for name, template in FORMATS.items():
+        for links in sizes:
+            with tempfile.TemporaryDirectory() as folder:
+                path = Path(folder, "network")
+                written = write(path, template, links)
+                total, seconds, peak = in_new_process(our_total_weight, path)
+                require_agreement(total, written, 1e-9)
+                note = f"{path.stat().st_size / 1e6:.1f} MB file, {peak / 1e6:.0f} MB peak memory"
+                peer = {}
+                if name == "edge list":
+                    total, peer_seconds, _ = in_new_process(networkx_total_weight, path)
+                    require_agreement(total, written, 1e-9)
+                    peer = {"peer": "networkx.read_weighted_edgelist", "peer_seconds": peer_seconds}
+                yield Row(f"{name}, {links:,} links", seconds, note=note, **peer)
+
+
+def write(path: Path, template: tuple[str, str, str, str], links: int) -> float:
+    """Link each site to ten others ahead of it on a ring, and return the total weight."""
+    rng, sites = np.random.default_rng(0), links // 10
+    sources = np.repeat(np.arange(sites), 10)
+    targets = (sources + np.tile(1 + rng.choice(sites // 2 - 1, 10, replace=False), sites)) % sites
+    weights = rng.uniform(1, 2, len(sources)).round(4)
+    start, site, link, end = template
+    rows = map(link.format, sources.tolist(), targets.tolist(), weights.tolist())
+    with path.open("w") as file:
+        for lines in [start], map(site.format, range(sites)), rows, [end]:
+            file.writelines(lines)
+    return weights.sum()
+
+
+def our_total_weight(path: Path) -> float:
+    return jc.read_network(path).links()[2].sum()
+
+
+def networkx_total_weight(path: Path) -> float:
+    return networkx.read_weighted_edgelist(path).size("weight")
+
+
+def in_new_process(read: Callable[[Path], float], path: Path) -> tuple[float, float, float]:
+    """The result, the seconds and the growth of peak memory, which only a fresh process can show."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(watched, read, path).result()
+
+
+def watched(read: Callable[[Path], float], path: Path) -> tuple[float, float, float]:
+    def peak() -> int:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+    jax.config.update("jax_enable_x64", True)
+    small = path.with_name("small")
+    small.write_text("a b 1\n")
+    read(small)  # Imports, and starts JAX.
+    before = peak()
+    timing = timed(functools.partial(read, path), repeats=3, patience=1.0, warm_up=False)
+    return timing.result, timing.seconds, peak() - before

@@ -1,0 +1,121 @@
+"""What the text of a cell stands for: a number in some country's spelling, or a site."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from jaxcopy.io.files import listed, log, quoted
+from jaxcopy.io.options import DecimalMark
+
+NO_VALUE = {"", "-", "--", "\u2013", "\u2014", ".", "..", "...", "*", "x", "na", "n/a", "#n/a", "nan"}
+
+_GAPS = " '\u00a0\u2009\u202f\u2019"  # Besides a point or a comma, these may part the thousands.
+
+
+def _spelling(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{3}})+|\d+"
+    number = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
+    return re.compile(rf"[-+\u2212]?(?:{number}|inf|infinity|nan)", re.IGNORECASE)
+
+
+_SPELLINGS = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
+_TO_PYTHON = {
+    "point": str.maketrans("\u2212", "-", "," + _GAPS),
+    "comma": str.maketrans("\u2212,", "-.", "." + _GAPS),
+}
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,29}")
+_FLOAT = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]{1,30}|,0{1,2})?([eE]\+[0-9]{1,2})?")
+
+
+def is_number(cell: str) -> bool:
+    return any(spelling.fullmatch(cell) for spelling in _SPELLINGS.values())
+
+
+def parse_numbers(
+    cells: Sequence[str], where: Callable[[int], str], decimal: DecimalMark | None, separator: str = ""
+) -> np.ndarray:
+    """The cells' values, all under one decimal mark. `where(k)` names the place of cell k in an error."""
+    if decimal != "comma" and separator != ";":
+        try:
+            if "_" not in "".join(cells):  # Python would read 1_2 as twelve.
+                return np.array(cells, float)
+        except ValueError:
+            pass
+    distinct = dict.fromkeys(cells)
+    misfits = {
+        mark: [cell for cell in distinct if not spelling.fullmatch(cell)]
+        for mark, spelling in _SPELLINGS.items()
+        if decimal in (None, mark)
+    }
+    mark = min(misfits, key=lambda mark: len(misfits[mark]))
+    if misfits[mark]:
+        cell = misfits[mark][0]
+        problem = f"{quoted(cell)} is not a number" if cell else "a number is missing"
+        context = f" with a decimal {mark}, like the rest" if is_number(cell) else ""
+        raise ValueError(f"{where(cells.index(cell))}, {problem}{context}. Correct the cell.")
+    if not decimal and not any(misfits.values()):
+        _doubt_grouping(cells, where, separator)
+    elif not decimal and mark == "comma":
+        log.warning("Read the numbers with a decimal comma.")
+    values = {cell: float(cell.translate(_TO_PYTHON[mark])) for cell in distinct}
+    return np.array([values[cell] for cell in cells], float)
+
+
+def _doubt_grouping(cells: Sequence[str], where: Callable[[int], str], separator: str) -> None:
+    """Both marks fit every cell, so 1,234 or 1.234 may be about one or about a thousand."""
+    if cell := next(filter(_GROUPED.fullmatch, cells), None):
+        if "," in cell and separator != ",":
+            raise ValueError(
+                f"{where(cells.index(cell))}, {cell!r} may have a decimal comma or a thousands separator. "
+                "Give --decimal comma or --decimal point."
+            )
+        log.warning(
+            f"Read {cell!r} as {cell.replace(',', '')}, with a decimal point. If not, give --decimal comma."
+        )
+
+
+def require_weights(values: np.ndarray, where: Callable[[int], str]) -> None:
+    if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+        raise ValueError(
+            f"{where(bad[0])}, the value is {values[bad[0]]:g}, but must be finite, and zero or positive."
+        )
+
+
+def site_number(cell: str) -> int | None:
+    """The whole number in 7, 7.0 or 7.000e+00. Codes such as 007 and 7E1 are not numbers."""
+    if _INTEGER.fullmatch(cell):
+        return int(cell)
+    if _FLOAT.fullmatch(cell) and (value := Decimal(cell.replace(",", "."))) == int(value):
+        return int(value)
+    return None
+
+
+def site_key(label: Hashable) -> Hashable:
+    """What two spellings of one site's label have in common."""
+    text = str(label).strip()
+    number = site_number(text)
+    return text if number is None else number
+
+
+def site_labels(cells: Sequence[str]) -> list:
+    """Integers if every cell is a site number, and otherwise the text."""
+    numbers = [site_number(cell) for cell in cells]
+    return list(cells) if None in numbers else numbers
+
+
+def distinct_labels(cells: Sequence[str], ids: Sequence[Hashable]) -> list:
+    """`site_labels`, with the site's id appended to each label that is repeated."""
+    labels = site_labels(cells)
+    repeated = dict.fromkeys(label for label, count in Counter(labels).items() if count > 1)
+    if not repeated:
+        return labels
+    log.warning(f"Appended the site's id to each repeated label: {listed(repeated)}.")
+    renamed = [
+        f"{cell} ({id_})" if label in repeated else cell
+        for cell, label, id_ in zip(cells, labels, ids, strict=True)
+    ]
+    return distinct_labels(renamed, ids)

@@ -1,0 +1,73 @@
+"""Demes YAML: populations of constant size that exchange migrants at constant rates."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcopy.io.files import Refusal, parsing, quoted, require_nesting, require_size
+
+MAX_YAML_BYTES = 5_000_000
+MAX_YAML_VALUES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Demography:
+    """Rates per generation. Entry (i, j) of `rates` is the share of deme i whose parents lived in j."""
+
+    labels: list[str]
+    rates: np.ndarray
+    c: np.ndarray
+
+
+def parse_demes(text: str) -> Demography:
+    import demes
+
+    require_size(len(text), MAX_YAML_BYTES)
+    with parsing("demes"):
+        _require_modest(text)
+        graph = demes.loads(text)
+        matrices, _ = graph.migration_matrices()
+    if change := _first_change(graph, matrices):
+        raise ValueError(f"The model changes over time: {change}. Give one with constant sizes and rates.")
+    for deme in graph.demes:
+        if any(epoch.selfing_rate or epoch.cloning_rate for epoch in deme.epochs):
+            raise ValueError(
+                f"{quoted(deme.name)} has selfing or cloning. Give its effective size in their place."
+            )
+    sizes = np.array([deme.epochs[0].start_size for deme in graph.demes], float)
+    return Demography([deme.name for deme in graph.demes], np.array(matrices[0], float), 1 / (2 * sizes))
+
+
+def _first_change(graph: Any, matrices: list) -> str | None:
+    for deme in graph.demes:
+        if len({size for epoch in deme.epochs for size in (epoch.start_size, epoch.end_size)}) > 1:
+            return f"the size of {quoted(deme.name)} changes"
+    for deme in graph.demes:
+        if deme.start_time < math.inf or deme.end_time > 0:
+            return f"{quoted(deme.name)} exists for only part of the time"
+    if graph.pulses:
+        return f"a pulse of migration enters {quoted(graph.pulses[0].dest)}"
+    return "the migration rates change" if any(matrix != matrices[0] for matrix in matrices) else None
+
+
+def _require_modest(text: str) -> None:
+    """Bound the nesting, and the number of values once aliases are written out, before anything is built."""
+    from ruamel import yaml
+
+    values = 0
+    opened: list[tuple[str | None, int]] = []
+    sizes: dict[str | None, int] = {}
+    for event in yaml.YAML(typ="safe").parse(text):
+        values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
+        if isinstance(event, yaml.CollectionStartEvent):
+            opened.append((event.anchor, values))
+            require_nesting(len(opened), event.start_mark.line + 1)
+        elif isinstance(event, yaml.CollectionEndEvent):
+            anchor, before = opened.pop()
+            sizes[anchor] = values - before
+        if values > MAX_YAML_VALUES:
+            raise Refusal(
+                f"With its aliases written out, the YAML passes the limit of {MAX_YAML_VALUES:,} values."
+            )

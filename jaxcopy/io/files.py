@@ -1,0 +1,145 @@
+"""From a path to bytes and text, within limits. Also how every reader reports and fails."""
+
+import codecs
+import gzip
+import io
+import logging
+import re
+import unicodedata
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+MAX_BYTES = 500_000_000
+MAX_ARRAY_BYTES = 2_000_000_000
+MAX_NESTING = 100
+
+log = logging.getLogger("jaxcopy.io")
+"""Warnings tell what was merged, dropped or guessed. One line of information tells what was read."""
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+
+
+def size_limit(path: Path) -> int:
+    return MAX_ARRAY_BYTES if path.suffix.lower() in (".npy", ".npz") else MAX_BYTES
+
+
+def read_bytes(path: Path) -> bytes:
+    """The contents of a file or a pipe, unpacked if they are gzipped."""
+    limit = size_limit(path)
+    try:
+        require_size(path.stat().st_size, limit)
+        with path.open("rb") as file:
+            data = _read_up_to(file, limit)
+    except OSError as error:
+        raise ValueError(f"{error.strerror or error}. Give the path of a file that can be read.") from None
+    if data.startswith(b"\x1f\x8b"):
+        with parsing("gzip"):
+            data = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(data)), limit)
+    return data
+
+
+def _read_up_to(file: io.BufferedIOBase, limit: int) -> bytes:
+    contents = io.BytesIO()
+    while block := file.read(1 << 20):
+        require_size(contents.tell() + len(block), limit)
+        contents.write(block)
+    return contents.getvalue()
+
+
+def open_archive(data: bytes, limit: int) -> zipfile.ZipFile:
+    """A zip archive whose members fit the limit. None of them can unpack to more than it declares."""
+    with parsing("zip"):
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    require_size(sum(member.file_size for member in archive.infolist()), limit)
+    return archive
+
+
+def require_size(size: int, limit: int) -> None:
+    if size > limit:
+        raise Refusal(
+            f"The contents are too large: the limit is {limit / 1e6:,.0f} MB, packed or unpacked. "
+            "Build so large a network in Python, with Network.from_adjacency."
+        )
+
+
+def require_nesting(depth: int, line: int) -> None:
+    if depth > MAX_NESTING:
+        raise Refusal(f"On line {line}, the nesting passes the limit of {MAX_NESTING} levels. Flatten it.")
+
+
+def decode(data: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends and composed accents, in the encoding that is marked, given or declared."""
+    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if declared := re.match(rb"""\s*<\?xml[^>]{0,99}encoding=["'](?!utf)([\w-]+)""", data, re.IGNORECASE):
+        encoding = encoding or declared[1].decode()
+    if b"\0" in data[:2] and len(data) % 2 == 0:
+        encoding = encoding or ("utf-16-le" if data[0] else "utf-16-be")
+    encoding = marked or encoding
+    try:
+        text = data.decode(encoding or "utf-8")
+    except LookupError:
+        raise ValueError(f"The encoding {encoding!r} is unknown. Try one like --encoding cp1251.") from None
+    except UnicodeError as error:
+        if encoding:
+            raise ValueError(f"This is not {encoding} text ({error}). Save it as UTF-8.") from None
+        text = data.decode("utf-8", "surrogateescape").translate(_WESTERN)
+        if "\0" not in text:
+            log.warning("Read what is not UTF-8 as Windows-1252. If labels look wrong, give --encoding.")
+    if "\0" in text:
+        raise ValueError("This is neither text nor a .npy, .npz or .xlsx file. Save it as CSV.")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
+    if not text or text.isspace():
+        raise ValueError("The file is empty. Save or export it again.")
+    return unicodedata.normalize("NFC", text)
+
+
+class Refusal(ValueError):
+    """An error of our own that passes through a library's parser."""
+
+
+@contextmanager
+def parsing(kind: str) -> Iterator[None]:
+    """Run a library's parser, which may raise anything at all on a damaged file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (Refusal, MemoryError):
+        raise
+    except Exception as error:
+        reason = " ".join(f"{error.__cause__ or error}".split())[:300].rstrip(".") or type(error).__name__
+        raise ValueError(f"This is not a valid {kind} file: {reason}. Mend it, or export it again.") from None
+
+
+@contextmanager
+def naming(path: str | Path) -> Iterator[Path]:
+    """Put the file's name before any error in its contents."""
+    try:
+        yield Path(path)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(value: Any) -> str:
+    """A cell or label for a message, cut short if it is long."""
+    return repr(value[:60] + "..." if isinstance(value, str) and len(value) > 60 else value)
+
+
+def listed(values: Iterable[Any]) -> str:
+    """The first few of some cells or labels, for a message."""
+    values = list(values)
+    return ", ".join(map(quoted, values[:5])) + ", ..." * (len(values) > 5)

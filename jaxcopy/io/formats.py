@@ -1,0 +1,74 @@
+"""Telling the formats apart, by their contents where they are marked and otherwise by the file's name."""
+
+import re
+from pathlib import Path
+
+from jaxcopy.io import arrays, gml
+from jaxcopy.io.demography import Demography, parse_demes
+from jaxcopy.io.files import decode, open_archive, read_bytes, size_limit
+from jaxcopy.io.grid import Grid
+from jaxcopy.io.links import Links
+from jaxcopy.io.market import read_market
+from jaxcopy.io.matrix import grid_links, table_links
+from jaxcopy.io.options import Options
+from jaxcopy.io.pajek import parse_pajek
+from jaxcopy.io.table import Table, parse_text, parse_workbook
+from jaxcopy.io.xml_graphs import parse_xml
+
+_UNREAD = (".json", ".dot", ".gv", ".gdf", ".dl", ".adjlist", ".pkl", ".pickle", ".gpickle", ".rds", ".mat")
+
+
+def read_contents(path: Path, options: Options) -> Links | Demography:
+    """What a file of any format says."""
+    contents = _unpack(path, options)
+    if isinstance(contents, str):
+        contents = _parse(contents, Path(path.name.lower().removesuffix(".gz")).suffix, options)
+    if isinstance(contents, Table):
+        return table_links(contents, path, options)
+    return grid_links(contents, options) if isinstance(contents, Grid) else contents
+
+
+def read_table(path: Path, options: Options) -> Table | Grid:
+    """A table of text or in a workbook, or a dense array."""
+    contents = _unpack(path, options)
+    if isinstance(contents, Links):
+        raise ValueError("A sparse matrix cannot tell a zero from a missing value. Save a dense one.")
+    return parse_text(contents) if isinstance(contents, str) else contents
+
+
+def _unpack(path: Path, options: Options) -> str | Table | Grid | Links:
+    """The contents of a binary format, or else the text."""
+    if path.suffix.lower() in _UNREAD:
+        raise ValueError(f"{path.suffix} files are not read. Export an edge list, a matrix, GML or GraphML.")
+    data = read_bytes(path)
+    if data.startswith(b"\x93NUMPY"):
+        return arrays.array_grid(arrays.parse_array(data))
+    if not data.startswith(b"PK\x03\x04"):
+        return decode(data, options.encoding)
+    archive = open_archive(data, size_limit(path))
+    if "[Content_Types].xml" in archive.namelist():
+        return parse_workbook(data, options.sheet)
+    if arrays.is_sparse(archive):
+        return arrays.sparse_links(archive, data, options)
+    return arrays.archive_grid(archive, options.sheet)
+
+
+def _parse(text: str, suffix: str, options: Options) -> Table | Links | Demography:
+    def has_line(pattern: str) -> bool:
+        return bool(re.search(rf"^[ \t]*(?:{pattern})", text[:20_000], re.IGNORECASE | re.MULTILINE))
+
+    if has_line(r"version https://git-lfs"):
+        raise ValueError("This is a Git LFS pointer, not the data. Fetch the file with git lfs pull.")
+    if suffix == ".mtx" or has_line(r"%%?MatrixMarket"):
+        return read_market(text, options)
+    if suffix in (".graphml", ".gexf", ".xml") or has_line(r"<(\?xml|graphml|gexf|!doctype|html)\b"):
+        return parse_xml(text).links(options)
+    if suffix == ".gml" or has_line(r"graph\s*\["):
+        return gml.parse_gml(text).links(options)
+    if has_line(r"\*(vertices|arcs|edges)\b"):
+        return parse_pajek(text).links(options)
+    if suffix in (".yaml", ".yml") or has_line(r"(demes|time_units):"):
+        return parse_demes(text)
+    if gml.is_dictionary_list(text):
+        return gml.parse_dictionary_list(text).links(options)
+    return parse_text(text)

@@ -1,0 +1,131 @@
+"""Where in a table a matrix lies: its titles, its labels and its numbers."""
+
+from dataclasses import dataclass, replace
+
+from jaxcopy.io.cells import NO_VALUE, is_number, site_key, site_number
+from jaxcopy.io.table import MAX_TITLE_ROWS, TOTAL, Row, Table
+
+_SAMPLE = 20  # Rows and columns that are looked at to tell numbers from text.
+
+
+@dataclass(frozen=True)
+class Frame:
+    above: Table
+    body: Table
+    below: Table
+    columns: Row | None
+    """The labels above the columns."""
+    labelled_rows: bool
+    width: int
+    """The number of columns of numbers."""
+    certain: bool = False
+    """Whether the same labels stand on both sides, so that the table can be nothing but a matrix."""
+
+    @property
+    def square(self) -> bool:
+        rows = sum(not TOTAL.fullmatch(row[0]) for row in self.body.rows)
+        return rows == self.width - sum(bool(TOTAL.fullmatch(name)) for name in self.columns or ())
+
+    @property
+    def hollow(self) -> bool:
+        """Whether the diagonal is zero or blank."""
+        diagonal = (_cell(row, k) for k, row in enumerate(self.body.rows, self.labelled_rows))
+        return all(cell.casefold() in NO_VALUE or site_number(cell) == 0 for cell in diagonal)
+
+
+def find_frame(table: Table) -> Frame | None:
+    """How the table would be read as a matrix, if it has rows of numbers at all."""
+    if frame := _labelled_frame(table):
+        return frame
+    width = len(table.rows[-1])
+    if len(table.rows) <= 2 * width + MAX_TITLE_ROWS and not _is_value(table.rows[-1][-1]):
+        mirrored = [(row + ("",) * (width - len(row)))[::-1] for row in table.rows]  # Labels on the right.
+        if frame := _labelled_frame(replace(table, rows=mirrored)):
+            return frame
+    return _plain_frame(table)
+
+
+def _labelled_frame(table: Table) -> Frame | None:
+    """The frame whose column labels come again at the start of the rows below."""
+    rows = table.rows
+    for top, header in enumerate(rows[:MAX_TITLE_ROWS]):
+        if len(rows) - top <= 2 * len(header) + 2 and (columns := _column_labels(header, rows[top + 1 :])):
+            names = set(map(site_key, columns))
+            stop = len(rows)
+            while site_key(rows[stop - 1][0]) not in names and not any(map(is_number, rows[stop - 1][1:])):
+                stop -= 1
+            return Frame(
+                table[:top], table[top + 1 : stop], table[stop:], columns, True, len(columns), certain=True
+            )
+        if len(header) >= len(rows[-1]) > 1 and _is_numeric(header):
+            break
+    return None
+
+
+def _column_labels(header: Row, body: list[Row]) -> Row | None:
+    cells = [cell for row in body[:_SAMPLE] for cell in row[1:_SAMPLE]]
+    if not cells or 3 * sum(map(_is_value, cells)) < 2 * len(cells):
+        return None
+    firsts = {site_key(row[0]) for row in body}
+    cornerless = site_key(header[0]) in firsts and len(header) < max(map(len, body))  # As R writes it.
+    columns = header if cornerless else header[1:]
+    shared = firsts & set(map(site_key, filter(None, columns)))
+    if len(shared) < 2:
+        return None
+    if not any(map(is_number, columns)):
+        return columns
+    # Numbers are labels only if they could not be a row of data.
+    numbers = [site_number(name) for name in columns if is_number(name)]
+    if not all(map(_is_value, header)):
+        return columns if firsts.issuperset(site_key(name) for name in columns if is_number(name)) else None
+    if None in numbers or len(set(numbers)) < len(numbers) or (is_number(header[0]) and not cornerless):
+        return None
+    blank_diagonal = all(_cell(row, k).casefold() in NO_VALUE for k, row in enumerate([header, *body]))
+    if blank_diagonal and not (len(columns) > 2 and _counts_up(columns)):
+        raise ValueError(
+            "The first row and column could be site numbers or weights. "
+            "In the top left cell, write 'site' if they are site numbers, and 0 if they are weights."
+        )
+    return columns
+
+
+def _plain_frame(table: Table) -> Frame | None:
+    """The frame round the rows of numbers, with whatever labels stand beside them."""
+    rows = table.rows
+    start = next((k for k, row in enumerate(rows[:MAX_TITLE_ROWS]) if _is_numeric(row)), None)
+    if start is None:
+        return None
+    stop = next(k for k in range(len(rows), 0, -1) if len(rows[k - 1]) > 1 or _is_numeric(rows[k - 1]))
+    body = rows[start:stop]
+    width = max(map(len, body))
+    named = 2 * sum(not _is_value(row[0]) for row in body[:_SAMPLE]) > len(body[:_SAMPLE])
+    # Site numbers above the columns look like data, but they leave the corner blank, or make a row too many.
+    corner = not body[0][0] and not all(_cell(row, k) == "" for k, row in enumerate(body))
+    if len(body) > 1 and (corner or (len(body) - 1 == width - named > 2 and _counts_up(body[0][named:]))):
+        start, body = start + 1, body[1:]
+    if width + 1 >= len(body) + named > 2 and all(_cell(row, k) == "" for k, row in enumerate(body, named)):
+        width = max(width, len(body) + named)  # The last cell of a blank diagonal leaves no trace.
+    above = rows[start - 1] if start else ()
+    labelled = named or (len(above) == width and (not above[0] or width == len(body) + 1))
+    width -= labelled
+    columns = above[-width:] if width and len(above) in (width, width + 1) and all(above[-width:]) else None
+    return Frame(table[: start - bool(columns)], table[start:stop], table[stop:], columns, labelled, width)
+
+
+def _cell(row: Row, index: int) -> str:
+    return row[index] if index < len(row) else ""
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.casefold() in NO_VALUE
+
+
+def _is_numeric(row: Row) -> bool:
+    """Whether most cells after the first, which may be a label, are numbers or blank."""
+    cells = row[1:_SAMPLE] or row
+    return any(map(is_number, row[1:] or row)) and 2 * sum(map(_is_value, cells)) > len(cells)
+
+
+def _counts_up(cells: Row) -> bool:
+    keys = list(map(site_number, cells))
+    return any(keys == list(range(first, first + len(keys))) for first in (0, 1))

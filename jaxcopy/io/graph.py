@@ -1,0 +1,104 @@
+"""What the graph formats share: sites with ids and labels, and links with attributes."""
+
+import dataclasses
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxcopy.io.cells import distinct_labels
+from jaxcopy.io.files import counted, log, quoted
+from jaxcopy.io.links import Links
+from jaxcopy.io.options import Options
+from jaxcopy.io.weights import choose_weight, parse_weights
+
+
+class Graph:
+    """Collects sites and links in any order, each with its line."""
+
+    def __init__(self) -> None:
+        self.labels: dict[str, str] = {}
+        self.directed: bool | None = None
+        """The direction of a link that does not state its own."""
+        self._lines: list[int] = []
+        self._ends: list[str] = []
+        self._arcs: list[bool | None] = []
+        self._attributes: dict[str, dict[int, str]] = defaultdict(dict)
+
+    def add_site(self, line: int, id_: str | None, label: str | None = None) -> None:
+        if id_ is None or id_ in self.labels:
+            problem = "has no id" if id_ is None else f"repeats the id {quoted(id_)}"
+            raise ValueError(f"On line {line}, a node {problem}. Give each node an id of its own.")
+        self.labels[id_] = (label or "").strip() or id_
+
+    def add_link(
+        self,
+        line: int,
+        source: str | None,
+        target: str | None,
+        attributes: Mapping[str, str],
+        directed: bool | None = None,
+    ) -> None:
+        if source is None or target is None:
+            raise ValueError(f"On line {line}, a link lacks its source or its target. Give it both.")
+        for name, value in attributes.items():
+            self._attributes[name][len(self._lines)] = value.strip()
+        self._lines.append(line)
+        self._ends += source, target
+        self._arcs.append(directed)
+
+    def links(self, options: Options) -> Links:
+        if not self.labels:
+            raise ValueError("The file has no nodes. Give a graph with at least one.")
+        index = {id_: k for k, id_ in enumerate(self.labels)}
+        ends = np.array([index.get(id_, -1) for id_ in self._ends], np.int64)
+        if (unknown := np.flatnonzero(ends < 0)).size:
+            k = unknown[0]
+            raise ValueError(
+                f"On line {self._lines[k // 2]}, a link ends at {quoted(self._ends[k])}, "
+                "which is no node's id. "
+                "Add the node, or correct the link."
+            )
+        labels = distinct_labels(list(self.labels.values()), list(self.labels))
+        name = choose_weight(
+            {name: list(cells.values()) for name, cells in self._attributes.items()}, options
+        )
+        links = Links(
+            labels, ends[::2], ends[1::2], self._weights(name, options), name and quoted(name), self.directed
+        )
+        if all(arc is None for arc in self._arcs):
+            return links
+        return mixed_links(
+            links, np.array([bool(self.directed if arc is None else arc) for arc in self._arcs])
+        )
+
+    def _weights(self, name: str | None, options: Options) -> np.ndarray:
+        weights = np.ones(len(self._lines))
+        if name is not None:
+            given = list(self._attributes[name])
+            cells = list(self._attributes[name].values())
+            weights[given] = parse_weights(cells, lambda k: f"On line {self._lines[given[k]]}", options)
+            if len(given) < len(weights) and not options.unweighted:
+                log.warning(
+                    f"Gave weight 1 to {counted(len(weights) - len(given), 'link')} without {quoted(name)}."
+                )
+        return weights
+
+
+def mixed_links(links: Links, arcs: np.ndarray) -> Links:
+    """Links that each state a direction. If any is an arc, the others become an arc each way."""
+    if not arcs.any():
+        return dataclasses.replace(links, directed=False)
+    back = ~arcs & (links.sources != links.targets)
+    if back.any():
+        log.warning(
+            f"Read {counted(int(back.sum()), 'undirected link')} among the directed ones as running both "
+            "ways."
+        )
+    return dataclasses.replace(
+        links,
+        sources=np.concatenate([links.sources, links.targets[back]]),
+        targets=np.concatenate([links.targets, links.sources[back]]),
+        weights=np.concatenate([links.weights, links.weights[back]]),
+        directed=True,
+    )

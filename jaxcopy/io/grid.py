@@ -1,0 +1,147 @@
+"""Tables with a row and a column for each site: the numbers, their totals, and the order of the labels."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcopy.io.cells import NO_VALUE, distinct_labels, is_number, parse_numbers, site_key
+from jaxcopy.io.files import counted, listed, log, quoted
+from jaxcopy.io.frames import Frame
+from jaxcopy.io.options import DecimalMark
+from jaxcopy.io.table import MAX_CELLS, TOTAL
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A matrix of numbers, with NaN where a cell has no value, and the line of each row."""
+
+    values: np.ndarray
+    rows: Sequence[str] | None
+    columns: Sequence[str] | None
+    lines: Sequence[int] = ()
+
+    def where(self, row: int, column: int) -> str:
+        if not self.lines:
+            return f"At [{row}, {column}]"
+        name = quoted(self.columns[column]) if self.columns else column + 1
+        return f"On line {self.lines[row]}, in column {name}"
+
+
+def parse_grid(frame: Frame, decimal: DecimalMark | None, sites: Sequence[Hashable] = ()) -> Grid:
+    """The numbers in a frame, without their totals. A label among `sites` is never taken for a total."""
+    frame.above.report_skipped("title row")
+    frame.below.report_skipped("footnote")
+    body, skip = frame.body, int(frame.labelled_rows)
+    if not 0 < len(body.rows) * frame.width <= MAX_CELLS:
+        raise ValueError(
+            f"There are {len(body.rows):,} rows of {frame.width:,} numbers. A matrix must be square."
+        )
+    for k, row in enumerate(body.rows):
+        if len(row) > frame.width + skip:
+            raise ValueError(
+                f"{body.where(k)}, there are {len(row) - skip} values for {counted(frame.width, 'column')}, "
+                f"the last being {quoted(row[-1])}. Label every column, or delete the extra cells."
+            )
+    kept = _number_columns(frame)
+    columns = frame.columns and [frame.columns[k] for k in kept]
+    grid = Grid(np.empty(0), body.column(0) if skip else None, columns, body.lines)
+    padded = (row[skip:] + ("",) * (frame.width + skip - len(row)) for row in body.rows)
+    cells = [row[k] for row in padded for k in kept]
+    blank = {cell: "nan" for cell in set(cells) if cell.casefold() in NO_VALUE}
+    cells = [blank.get(cell, cell) for cell in cells]
+    values = parse_numbers(cells, lambda k: grid.where(*divmod(k, len(kept))), decimal, body.separator)
+    return _without_totals(replace(grid, values=values.reshape(-1, len(kept))), sites)
+
+
+def _number_columns(frame: Frame) -> list[int]:
+    """All the columns but those of remarks, which are named for no row and hold no number."""
+    if not (frame.certain and frame.columns):
+        return list(range(frame.width))
+    rows = set(map(site_key, frame.body.column(0)))
+    remarks = {
+        k: name
+        for k, name in enumerate(frame.columns)
+        if site_key(name) not in rows and not any(map(is_number, frame.body.column(k + 1)))
+    }
+    if remarks:
+        log.warning(f"Ignored {counted(len(remarks), 'column')} without numbers: {listed(remarks.values())}.")
+    return [k for k in range(frame.width) if k not in remarks]
+
+
+def _without_totals(grid: Grid, sites: Sequence[Hashable]) -> Grid:
+    def is_total(labels: Sequence[str] | None, count: int) -> np.ndarray:
+        return np.array(
+            [bool(TOTAL.fullmatch(name)) and name not in sites for name in labels or [""] * count]
+        )
+
+    rows, columns = is_total(grid.rows, grid.values.shape[0]), is_total(grid.columns, grid.values.shape[1])
+    if not (rows.any() or columns.any()):
+        return grid
+    inner = grid.values[~rows][:, ~columns]
+    with np.errstate(all="ignore"):
+        margins = [
+            (grid.values[rows][:, ~columns], np.nansum(inner, 0)),
+            (grid.values[~rows][:, columns].T, np.nansum(inner, 1)),
+        ]
+        adds_up = not any((np.abs(given - sums) > 0.02 * np.abs(sums)).any() for given, sums in margins)
+    if not adds_up and rows.any() and columns.any():
+        raise ValueError(
+            f"{grid.where(int(rows.argmax()), int(columns.argmax()))}, "
+            "a row and a column are named like totals, but do not "
+            "hold the sums of the others. Delete them, or rename them if they are a site."
+        )
+    dropped = " and ".join(kind for kind, marked in (("row", rows), ("column", columns)) if marked.any())
+    log.warning(f"Dropped the {dropped} of totals{', which does not hold the sums' * (not adds_up)}.")
+
+    def without(items: Sequence | None, marked: np.ndarray) -> list:
+        return [item for item, total in zip(items or (), marked, strict=False) if not total]
+
+    return Grid(
+        inner,
+        without(grid.rows, rows) or None,
+        without(grid.columns, columns) or None,
+        without(grid.lines, rows),
+    )
+
+
+def aligned(grid: Grid) -> tuple[Grid, Sequence[Hashable]]:
+    """The square grid with its columns in the order of its rows, and the sites' labels."""
+    height, width = grid.values.shape
+    rows, columns = ([site_key(name) for name in names or ()] for names in (grid.rows, grid.columns))
+    unmatched = set(rows) ^ set(columns) if rows and columns else set()
+    odd = f" Only one side has {listed(sorted(unmatched, key=str))}." * bool(unmatched)
+    if height != width or not height:
+        raise ValueError(
+            f"There are {counted(height, 'row')} of {counted(width, 'number')}, "
+            f"but a matrix must be square.{odd}"
+        )
+    if rows and columns and rows != columns:
+        position = {name: k for k, name in enumerate(columns)}
+        if not unmatched and len(position) == width:
+            order = [position[name] for name in rows]
+            grid = replace(grid, values=grid.values[:, order], columns=grid.rows)
+        else:
+            _require_same_order(rows, columns, odd)
+    labels = grid.rows or grid.columns
+    if labels and "" in labels:
+        raise ValueError(f"Site {list(labels).index('') + 1} of the matrix has no label. Give it one.")
+    return grid, distinct_labels(labels, range(1, width + 1)) if labels else range(width)
+
+
+def _require_same_order(rows: list, columns: list, odd: str) -> None:
+    """Labels that differ go by position, unless those that can be matched stand in different places."""
+
+    def stems(names: list) -> dict[str, int]:
+        return {str(name).partition("(")[0].strip().casefold(): k for k, name in enumerate(names)}
+
+    above, beside = stems(columns), stems(rows)
+    if any(above.get(stem, k) != k for stem, k in beside.items()):
+        raise ValueError(
+            f"The columns have neither the labels nor the order of the rows.{odd} Label both alike."
+        )
+    row, column = next(pair for pair in zip(rows, columns, strict=True) if pair[0] != pair[1])
+    log.warning(
+        f"The column labels differ from the rows' ({quoted(column)} and {quoted(row)}), "
+        "so the columns are matched by position."
+    )

@@ -1,0 +1,183 @@
+"""Links as a file lists them, and the rules that make one matrix of them whatever the format."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array, triu
+from scipy.sparse.csgraph import connected_components
+
+from jaxcopy.io.files import counted, listed, log, quoted
+from jaxcopy.io.options import Options
+
+MAX_UNLINKED_SITES = 1_000_000
+
+
+@dataclass(frozen=True)
+class Links:
+    """Link k runs from site `sources[k]` to site `targets[k]`: in a matrix, from its row to its column."""
+
+    labels: Sequence[Hashable]
+    sources: np.ndarray
+    targets: np.ndarray
+    weights: np.ndarray
+    weighted_by: str | None
+    """Where the file keeps its weights, if it has any."""
+    directed: bool | None = None
+    """What the file says of direction, if anything."""
+    evidence: str = "as the file states"
+    from_matrix: bool = False
+
+
+@dataclass(frozen=True)
+class Adjacency:
+    """Entry (u, v) is the weight of the link u -> v, or with `rates` it is m_uv."""
+
+    matrix: csr_array
+    labels: Sequence[Hashable]
+    directed: bool
+
+
+def require_plausible_size(sites: int, links: int) -> None:
+    """Refuse a claimed number of sites that the file's links cannot bear out, before allocating for it."""
+    if not 0 < sites <= 2 * links + MAX_UNLINKED_SITES:
+        raise ValueError(
+            f"The header claims {sites:,} sites, for {counted(links, 'link')}. There must be at least one, "
+            f"and the limit is {MAX_UNLINKED_SITES:,} without a link. Correct the header."
+        )
+
+
+def assemble(links: Links, options: Options, name: str) -> Adjacency:
+    """Merge repeated links, settle their direction, apply the options, and say what was read."""
+    if options.rates and not links.from_matrix:
+        raise ValueError("--rates needs a square matrix of m_ij, but this file lists links. Leave it out.")
+    if options.weight is not None and links.from_matrix:
+        raise ValueError("A matrix has no weight column to choose. Leave out --weight.")
+    matrix = _matrix(links, links.weights)
+    if not matrix.count_nonzero() and len(links.labels) != 1:
+        raise ValueError("There are no links of positive weight. Give at least one.")
+    if repeats := len(links.weights) - matrix.nnz:
+        log.warning(
+            f"Merged {counted(repeats, 'repeated link')}{', adding the weights' * (not options.unweighted)}."
+        )
+    if zeros := np.count_nonzero(links.weights == 0) * (not links.from_matrix):
+        log.warning(f"Dropped {counted(zeros, 'link')} of weight 0.")
+    matrix.eliminate_zeros()
+    if options.unweighted:
+        matrix = matrix.sign()
+    directed, reason = _direction(links, matrix, options.directed)
+    if not directed and not (options.rates and links.directed is None):
+        matrix = _both_ways(links, matrix, options.unweighted)
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("The weights of repeated links add up to infinity. Scale them down.")
+    if links.from_matrix and directed and not (options.rates or options.reverse):
+        _doubt_orientation(matrix)
+    adjacency = Adjacency(matrix.T.tocsr() if options.reverse else matrix, links.labels, directed)
+    if options.largest_component:
+        adjacency = largest_component(adjacency)
+    log.info(f"Read {name}: {_summary(adjacency, links, reason, options)}.")
+    return adjacency
+
+
+def largest_component(adjacency: Adjacency) -> Adjacency:
+    """The largest strongly connected component. Of several as large, the one with the earliest site."""
+    count, component = connected_components(adjacency.matrix, connection="strong")
+    if count == 1:
+        return adjacency
+    sizes = np.bincount(component)
+    inside = component == component[np.argmax(sizes[component])]
+    kept, labels = np.flatnonzero(inside), adjacency.labels
+    tie = " Another component is just as large." * int((sizes == len(kept)).sum() > 1)
+    log.warning(
+        f"Kept the largest strongly connected component, {len(kept):,} of {len(labels):,} sites. "
+        f"Dropped {listed(labels[i] for i in np.flatnonzero(~inside)[:6])}.{tie}"
+    )
+    return Adjacency(adjacency.matrix[kept][:, kept], [labels[i] for i in kept], adjacency.directed)
+
+
+def _matrix(links: Links, values: np.ndarray) -> csr_array:
+    return csr_array((values, (links.sources, links.targets)), (len(links.labels),) * 2)
+
+
+def _asymmetry(matrix: csr_array) -> csr_array:
+    """True where an entry differs from its mirror image by more than the rounding of a sum."""
+    return abs(matrix - matrix.T) > 1e-14 * matrix.minimum(matrix.T)
+
+
+def _mirrored(links: Links) -> csr_array:
+    """Nonzero for each pair u < v that is listed both ways."""
+    listings = _matrix(links, np.ones(len(links.weights)))
+    return csr_array(triu(listings.multiply(listings.T), 1))
+
+
+def _direction(links: Links, matrix: csr_array, asked: bool | None) -> tuple[bool, str]:
+    """Whether the links are directed, and on what grounds."""
+    if asked and links.directed is False:
+        log.warning(f"--directed has no effect: these links have no direction to read ({links.evidence}).")
+    elif asked is not None:
+        return asked, "as asked"
+    if links.directed is not None:
+        if links.directed and not _mirrored(links).nnz:
+            log.warning("No pair is linked both ways. If the links have no direction, give --undirected.")
+        return links.directed, links.evidence
+    uneven = _asymmetry(matrix)
+    if links.from_matrix:
+        return bool(uneven.nnz), f"the matrix is {'not ' * bool(uneven.nnz)}symmetric"
+    mirrored = _mirrored(links)
+    if not (uneven.nnz and mirrored.nnz):
+        return False, "nothing states a direction"
+    unequal = uneven.multiply(mirrored)
+    u, v = (int(ends[0]) for ends in (unequal if unequal.count_nonzero() else uneven).nonzero())
+    pair = f"{quoted(links.labels[u])} and {quoted(links.labels[v])}"
+    problem = (
+        f"{pair} are listed both ways, with weights {matrix[u, v]:.15g} and {matrix[v, u]:.15g}"
+        if unequal.count_nonzero()
+        else f"some pairs are listed both ways, while {pair} are not"
+    )
+    raise ValueError(f"Nothing states a direction, and {problem}. Give --directed or --undirected.")
+
+
+def _both_ways(links: Links, matrix: csr_array, unweighted: bool) -> csr_array:
+    """The symmetric matrix of undirected links. Mirror images are one link, and other repeats add up."""
+    uneven, mirrored = _asymmetry(matrix), _mirrored(links)
+    pairs = f"{counted(mirrored.nnz, 'pair')} listed both ways"
+    echoes = not uneven.nnz or (links.directed is not False and not uneven.multiply(mirrored).count_nonzero())
+    if echoes or unweighted:
+        if mirrored.nnz and (uneven.nnz or not links.from_matrix):
+            log.warning(f"Merged {pairs} into one link each.")
+        return matrix.maximum(matrix.T)
+    if mirrored.nnz:
+        log.warning(f"Merged {pairs}, adding the weights.")
+    loops = diags_array(matrix.diagonal())
+    return (matrix - loops) + (matrix - loops).T + loops
+
+
+def _doubt_orientation(matrix: csr_array) -> None:
+    if np.allclose(matrix.sum(axis=1), 1, atol=0.02) and (matrix.data < 1).any():
+        log.warning("Each row sums to 1. If row i says where i copies from, give --rates.")
+
+
+def _summary(adjacency: Adjacency, links: Links, reason: str, options: Options) -> str:
+    matrix, sites = adjacency.matrix, counted(len(adjacency.labels), "site")
+    first, second = (
+        ("each row's site", "the column's")
+        if links.from_matrix
+        else ("the first site of a link", "the second")
+    )
+    if options.rates == options.reverse:
+        first, second = (
+            ("each column's site", "the row's")
+            if links.from_matrix
+            else ("the second site of a link", "the first")
+        )
+    way = f"{first} copies from {second}"
+    if options.rates:
+        return f"{sites}, {counted(matrix.nnz, 'rate')} m_ij, diagonal ignored; {way}"
+    loops = np.count_nonzero(matrix.diagonal())
+    count = counted(matrix.nnz if adjacency.directed else (matrix.nnz + loops) // 2, "link")
+    count += f" ({counted(loops, 'self loop')})" if loops else ""
+    direction = f"directed ({reason}): {way}" if adjacency.directed else f"undirected ({reason})"
+    weights = (
+        "unweighted" if options.unweighted or not links.weighted_by else f"weights from {links.weighted_by}"
+    )
+    return f"{sites}, {count}; {direction}; {weights}"

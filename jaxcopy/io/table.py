@@ -1,0 +1,212 @@
+"""The one table reader: delimited text or a workbook, as rows of trimmed cells."""
+
+import csv
+import io
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxcopy.io.cells import is_number
+from jaxcopy.io.files import Refusal, counted, listed, log, parsing, quoted
+from jaxcopy.io.write import FORMULA
+
+MAX_CELLS = 100_000_000
+MAX_TITLE_ROWS = 30
+TOTAL = re.compile(r"((grand|row|col|column)[ _]?)?(totals?|totale|sums?|summe|gesamt|all)\W*(\(.*\))?", re.I)
+
+Row = tuple[str, ...]
+
+_SHEET_ROWS = 1_048_576  # The most that a worksheet can have.
+_WORD = re.compile(r'"((?:[^"]|"")*+)"|([^ \t]+)')
+
+
+@dataclass
+class Table:
+    """The rows that hold something, without their trailing blank cells."""
+
+    rows: list[Row] = field(default_factory=list)
+    lines: list[int] = field(default_factory=list)
+    """The line of the file on which each row starts."""
+    comments: list[str] = field(default_factory=list)
+    """The comment lines above the first row."""
+    separator: str = ""
+
+    def __getitem__(self, part: slice) -> "Table":
+        return Table(self.rows[part], self.lines[part], self.comments, self.separator)
+
+    def column(self, index: int) -> list[str]:
+        return [row[index] if index < len(row) else "" for row in self.rows]
+
+    def where(self, index: int) -> str:
+        return f"On line {self.lines[index]}"
+
+    def report_skipped(self, kind: str) -> None:
+        if self.rows:
+            text = " ".join(filter(None, self.rows[0]))
+            log.warning(
+                f"Skipped {counted(len(self.rows), kind)}, from line {self.lines[0]}: {quoted(text)}."
+            )
+
+
+def parse_text(text: str, separator: str | None = None) -> Table:
+    """The table in text whose cells are parted by tabs, semicolons, commas, bars or spaces."""
+    comments: list[tuple[int, str]] = []
+    if sum(map(text.count, "\n\t;,| ")) > MAX_CELLS:
+        raise ValueError(f"The table passes the limit of {MAX_CELLS:,} cells. Save it as .npy or .npz.")
+    if hint := re.match(r'"?sep=([\t;,|])"?(?=\n)', text):  # Excel's own way to name the separator.
+        text, separator = text[hint.end() :], hint[1]
+    sample = (line for line in _lines(text) if line.strip() and not _is_comment(line))
+    separator = separator or _separator([line[:10_000] for line in itertools.islice(sample, 100)])
+    table = _tidy(_split_text(text, separator, comments), separator)
+    table.comments = [comment for line, comment in comments if line < table.lines[0]]
+    # A row whose first label is a hashtag looks just like a comment.
+    width = len(table.rows[-1])
+    doubtful = [
+        (line, comment)
+        for line, comment in comments
+        if re.match(r"[#%]\w", comment) and len(comment.split(separator.strip(" ") or None)) == width
+    ]
+    if doubtful:
+        line, comment = doubtful[0]
+        log.warning(
+            f"Skipped {counted(len(doubtful), 'comment')} shaped like data, "
+            f"from line {line}: {quoted(comment)}. "
+            "Put quotes round a label that starts with # or %."
+        )
+    return table
+
+
+def split_words(line: str) -> list[str]:
+    """The cells between spaces and tabs, where quotes keep a cell together."""
+    if '"' not in line and line.isascii():
+        return line.split()
+    return [bare or inner.replace('""', '"') for inner, bare in _WORD.findall(line.strip())]
+
+
+def _lines(text: str) -> Iterator[str]:
+    return (match[0] for match in re.finditer(r".*\n|.+", text))
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip(" ").startswith(("#", "%", "//", "```"))
+
+
+def _separator(sample: list[str]) -> str:
+    """The separator that most lines hold. The later lines count for more, since the first may be titles."""
+    lines = [_without_number_commas(re.sub(r'"[^"]*"', "q", line).strip(" \n")) for line in sample]
+    later = lines[len(lines) // 2 :]
+    best = max("\t;,|", key=lambda mark: sum(mark in line for line in lines + later))
+    if 2 * sum(best in line for line in later) <= len(later):
+        return " "
+    if len({len(line.split()) for line in lines}) > 1:
+        return best
+    # Every line has as many words, so white space may be what parts them.
+    if best == "\t":
+        padded = len({line.strip().count("\t") for line in lines}) > 1 and not any(
+            line[0] == "\t" for line in lines
+        )
+        return " " if padded or all(re.match(r"\d+ +\d+\t", line) for line in lines) else best
+    words = lines[-1].split()
+    return " " if len(words) > 2 and is_number(words[-1]) and best not in lines[0] else best
+
+
+def _without_number_commas(line: str) -> str:
+    """In 'a b 1,5' the comma belongs to a number, and parts no cells."""
+    words = line.split(" ")
+    inside = len(words) > 1 and all(
+        is_number(word) and "," not in (word[0], word[-1]) for word in words if "," in word
+    )
+    return line.replace(",", "") if inside else line
+
+
+def _split_text(
+    text: str, separator: str, comments: list[tuple[int, str]]
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line number. Comment lines go to `comments` instead."""
+    lines = enumerate(_lines(text), 1)
+    for number, line in lines:
+        if _is_comment(line):
+            comments.append((number, line.strip()))
+            continue
+        if "#" in line and '"' not in line:
+            line = re.sub(r"[ \t]# .*" if separator == " " else r"(?<=\d)[ \t]{1,99}# .*", "", line)
+        if separator == " ":
+            yield number, split_words(line)
+        elif '"' not in line:
+            yield number, line.split(separator)
+        else:
+            rest = (following for _, following in lines)  # A quoted cell may run over several lines.
+            line = re.sub(rf'" +(?=[{separator}]|$)', '"', line) if '" ' in line else line
+            cells = csv.reader(
+                itertools.chain([line], rest), delimiter=separator, skipinitialspace=True, strict=True
+            )
+            try:
+                yield number, next(cells)
+            except csv.Error as error:
+                raise ValueError(
+                    f"On line {number}, the quotes in {quoted(line)} do not pair up ({error})."
+                ) from None
+
+
+def parse_workbook(data: bytes, sheet: str | None) -> Table:
+    """The table on the named sheet of an .xlsx file, or on the only sheet that has one."""
+    import openpyxl
+
+    with parsing(".xlsx"):
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+        sheets = {
+            page.title: list(_split_sheet(page)) for page in book.worksheets if sheet in (None, page.title)
+        }
+    found = [name for name, rows in sheets.items() if any(sum(map(bool, cells)) > 1 for _, cells in rows)]
+    if len(found) != 1:
+        problem = (
+            "Several sheets hold a table" if found else f"Found no table{f' on {sheet!r}' * bool(sheet)}"
+        )
+        raise ValueError(
+            f"{problem}. The sheets are {listed(book.sheetnames)}. "
+            "Name one with --sheet, or save it by itself."
+        )
+    if len(sheets) > 1:
+        log.warning(f"Read the sheet {quoted(found[0])}, the only one with a table.")
+    return _tidy(sheets[found[0]], "")
+
+
+def _split_sheet(page: Any) -> Iterator[tuple[int, list[str]]]:
+    page.reset_dimensions()  # The size that a sheet claims is often wrong.
+    cells = 0
+    for number, values in enumerate(page.values, 1):
+        cells += len(values)
+        if number > _SHEET_ROWS or cells > MAX_CELLS:
+            raise Refusal(f"The sheet passes the limit of {_SHEET_ROWS:,} rows or {MAX_CELLS:,} cells.")
+        if values and not str(values[0]).startswith("# "):
+            yield number, [_sheet_cell(value) for value in values]
+
+
+def _sheet_cell(value: Any) -> str:
+    text = "" if value is None else unicodedata.normalize("NFC", str(value))
+    # A fourth decimal keeps a true number such as 1.234 from being read as thousands.
+    return text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+
+
+def _tidy(rows: Iterable[tuple[int, Sequence[str]]], separator: str) -> Table:
+    """Trim cells, undo the apostrophe that guards a formula, and drop blank rows and margins."""
+    table = Table(separator=separator)
+    for line, raw in rows:
+        cells = [cell.strip() for cell in raw]
+        while cells and not cells[-1]:
+            cells.pop()
+        if "'" in "".join(cells):
+            cells = [cell.removeprefix("'") if FORMULA.match(cell) else cell for cell in cells]
+        if cells:
+            table.rows.append(tuple(cells))
+            table.lines.append(line)
+    if not table.rows:
+        raise ValueError("There is nothing but comments and blank rows. Save or export the table again.")
+    if margin := min(
+        next(k for k, cell in enumerate(row) if cell) if not row[0] else 0 for row in table.rows
+    ):
+        table.rows = [row[margin:] for row in table.rows]
+    return table
