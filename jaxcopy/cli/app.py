@@ -3,6 +3,7 @@
 import typer
 
 from jaxcopy.cli.fit import fit
+from jaxcopy.cli.scan import scan
 from jaxcopy.cli.solve import solve
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -14,4 +15,5 @@ def describe() -> None:
 
 
 app.command()(solve)
+app.command()(scan)
 app.command()(fit)

@@ -1,0 +1,124 @@
+import csv
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+
+import jaxcopy as jc
+from jaxcopy.cli import main
+from jaxcopy.ensembles import scan as scans
+
+MANY_POINTS = ["--n", "10", "--p", "0.1", "--m", ",".join(map(str, range(1, 41))), "--realisations", "20"]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    def run(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxcopy", "scan", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return stop.value.code, *capsys.readouterr()
+
+    return run
+
+
+def saved_t2(folder):
+    with open(folder / "results.csv", newline="") as file:
+        return [float(row["t2"]) for row in csv.DictReader(file)]
+
+
+def expected_t2():
+    return jc.scan(10, 0.1, m=range(1, 41), realisations=20).results["t2"]
+
+
+def test_a_scan_prints_its_summary(run, tmp_path):
+    code, out, err = run("--n", "10", "--p", "0,0.1", "--realisations", "5", "--seed", "2", "--out", tmp_path)
+    assert code == 0
+    _, ring, random = out.splitlines()
+    assert "0.2732" in ring
+    assert "±" not in ring
+    expected = jc.scan(10, [0, 0.1], realisations=5, seed=2)
+    assert f"{expected.summary['t2_mean'][1]:.5g} ±" in random
+    assert saved_t2(tmp_path) == expected.results["t2"].tolist()
+    assert "results.csv" in err
+
+
+def test_failures_give_an_error_after_saving(run, tmp_path, monkeypatch):
+    solve = scans.solve_task
+
+    def fail_once(*arguments):
+        ensemble = solve(*arguments)
+        ensemble.t2[0], ensemble.converged[0] = np.nan, False
+        return ensemble
+
+    monkeypatch.setattr(scans, "solve_task", fail_once)
+    code, _, err = run("--n", "10", "--p", "0.1", "--realisations", "3", "--out", tmp_path)
+    assert code == 1
+    assert "1 of 3 realisations did not converge" in err
+    assert np.isnan(saved_t2(tmp_path)).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--n", "10,,20", "--p", "0.1"], "--n is '10,,20'"),
+        (["--n", "10", "--p", "often"], "--p is 'often'"),
+        (["--n", "10", "--p", "2"], "p is 2"),
+        (["--n", "10", "--p", "0.1", "--c", "nan"], "c is nan"),
+        (["--n", "10", "--p", "0.1", "--realisations", "0"], "realisations is 0"),
+    ],
+)
+def test_bad_input_gets_a_message(run, tmp_path, arguments, message):
+    code, out, err = run(*arguments, "--out", tmp_path / "scan")
+    assert (code, out) == (1, "")
+    assert message in err
+    assert not (tmp_path / "scan").exists()
+
+
+def test_dask_is_optional(run, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    code, _, err = run("--n", "10", "--p", "0.1", "--dask", "unused", "--out", tmp_path)
+    assert code == 1
+    assert "jaxcopy[dask]" in err
+
+
+def test_a_killed_scan_resumes_to_the_same_results(run, tmp_path):
+    with subprocess.Popen([sys.executable, "-m", "jaxcopy", "scan", *MANY_POINTS, "--out", tmp_path]) as scan:
+        while scan.poll() is None and len(list(tmp_path.glob("parts/n*"))) < 3:
+            time.sleep(0.01)
+        scan.kill()
+    kept = {part: part.stat().st_ino for part in tmp_path.glob("parts/n*")}
+    assert len(kept) >= 3
+    assert run(*MANY_POINTS, "--out", tmp_path)[0] == 0
+    assert {part: part.stat().st_ino for part in kept} == kept
+    np.testing.assert_array_equal(saved_t2(tmp_path), expected_t2())
+
+
+def test_a_dask_cluster_finishes_a_scan_though_a_worker_is_killed(run, tmp_path, monkeypatch):
+    distributed = pytest.importorskip("distributed")
+    psutil = pytest.importorskip("psutil")
+    from jaxcopy.io import scan as driver
+
+    # Even with no dashboard the scheduler serves HTTP, by default on a fixed port.
+    local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
+        save, killed = driver.save_part, []
+
+        def save_then_kill(*arguments):
+            save(*arguments)
+            if not killed:
+                busy = max(cluster.scheduler.workers.values(), key=lambda worker: len(worker.processing))
+                killed.append((len(busy.processing), busy.pid))
+                psutil.Process(busy.pid).kill()
+
+        monkeypatch.setattr(driver, "save_part", save_then_kill)
+        code, _, _ = run(*MANY_POINTS, "--dask", cluster.scheduler_address, "--out", tmp_path / "scan")
+    assert code == 0
+    ((unfinished, pid),) = killed
+    assert unfinished > 0
+    assert pid != os.getpid()
+    np.testing.assert_allclose(saved_t2(tmp_path / "scan"), expected_t2(), rtol=1e-12)
