@@ -1,0 +1,1 @@
+"""Random histories, forward and backward in time, and T2 estimated from them."""

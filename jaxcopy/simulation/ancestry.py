@@ -1,0 +1,162 @@
+"""The lineages of one sample, and the next thing that happens to them going back in time."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcopy.model.model import Model, hop_rates
+from jaxcopy.model.operators import exit_rates
+from jaxcopy.model.validation import closed_class, valid_numbers
+from jaxcopy.networks.product import take
+from jaxcopy.simulation.randomness import HopTable, exponential, hop_table, uniform
+from jaxcopy.tracing import is_traced, pytree, update_if
+
+
+@pytree
+class Rules:
+    """Each site's rates per unit time, which include the factor 1 / M."""
+
+    hop: HopTable
+    exits: Array
+    c: Array
+    mutation: Array
+    time_limit: Array
+    valid: Array
+    """Without it the lineages might never merge."""
+
+
+class Ancestry(NamedTuple):
+    """The last axis holds lanes, each a replicate. A row is a member of the sample, and the lineage named for it."""
+
+    sites: Array
+    """-1 for a lineage that has merged into a lower one."""
+    company: Array
+    """How many other lineages share the site."""
+    carried: Array
+    """The species of the descendants that no mutation parts from the lineage, or n if there are none."""
+    species: Array
+    clock: Array
+    clock_rounding: Array
+    merged: Array
+    merger_times: Array
+    mergers: Array
+    events: Array
+    ended: Array
+
+
+def rules_of(model: Model, mutation_rate: Array, time_limit: Array) -> Rules:
+    rules = _rules_of(model, mutation_rate, time_limit)
+    if not is_traced(rules) and not rules.valid:
+        raise ValueError(
+            "The model is not valid: its leaves were changed after it was built. Build it again with "
+            "Model.from_rates(model.rates, model.c, model.site_size), which names the fault."
+        )
+    return rules
+
+
+@jax.jit
+def _rules_of(model: Model, mutation_rate: Array, time_limit: Array) -> Rules:
+    rates, size = hop_rates(model), model.site_size
+    valid = valid_numbers(rates, model.c, size) & (closed_class(rates)[-1] & (model.c > 0)).any()
+    valid &= ((mutation_rate >= 0) & (mutation_rate < jnp.inf)).all() & (time_limit >= 0)
+    return Rules(hop_table(rates), exit_rates(rates) / size, model.c / size, mutation_rate, time_limit, valid)
+
+
+def sampled(sites: Array, lanes: int) -> Ancestry:
+    """The sample at the present time, in each lane."""
+    members, zero = jnp.arange(len(sites), dtype=jnp.int32), jnp.zeros(())
+    one = Ancestry(
+        sites=sites,
+        company=(sites[:, None] == sites[None, :]).sum(axis=1, dtype=jnp.int32) - 1,
+        carried=members,
+        species=members,
+        clock=zero,
+        clock_rounding=zero,
+        merged=jnp.int32(0),
+        merger_times=jnp.full(len(sites) - 1, jnp.nan, zero.dtype),
+        mergers=jnp.full((2, len(sites) - 1), -1, jnp.int32),
+        events=jnp.zeros((), int),
+        ended=jnp.asarray(False),
+    )
+    return jax.tree.map(lambda leaf: jnp.repeat(leaf[..., None], lanes, axis=-1), one)
+
+
+def next_event(rules: Rules, now: Ancestry, words: list[Array]) -> Ancestry:
+    """The lineage with the shortest random wait mutates, merges or hops. `words` has a row for each, and one more."""
+    size, places = len(now.sites), jnp.maximum(now.sites, 0)
+    rates = sum(_rates(rules, places, now.company, now.carried < size)) + take(rules.exits, places)
+    waits = jnp.where(now.sites >= 0, exponential(words[0][:-1]) / rates, jnp.inf)
+    wait = waits.min(axis=0)
+    actor = _last(waits == wait[None])
+
+    clock = jnp.maximum(now.clock + (wait - now.clock_rounding), now.clock)
+    happens = ~now.ended & (clock <= rules.time_limit)
+    site = _of(places, actor)
+    mutating, merging = _rates(rules, site, _of(now.company, actor), _of(now.carried, actor) < size)
+    kind = uniform(words[0][-1]) * (mutating + merging + take(rules.exits, site))
+    mutates = happens & (kind < mutating)
+    merges = happens & ~mutates & ((kind < mutating + merging) | jnp.isinf(merging))
+    hops = happens & ~mutates & ~merges
+
+    now = now._replace(carried=jnp.where(_is(now, actor) & mutates[None], size, now.carried))
+    now = _hop(now, actor, hops, site, rules.hop(site, words[1][-1]))
+    now = update_if(merges.any(), lambda now: _merge(now, actor, merges, words[1][:-1], clock), now)
+    return now._replace(
+        clock=clock,
+        # Kahan's sum, so that float32 keeps time over many events.
+        clock_rounding=(clock - now.clock) - (wait - now.clock_rounding),
+        events=now.events + happens,
+        ended=~happens | (now.merged == size - 1),
+    )
+
+
+def _rates(rules: Rules, sites: Array, company: Array, carrying: Array) -> tuple[Array, Array]:
+    """A lineage's rate of mutations that matter, and its half of the rates of its pairs."""
+    mutating = jnp.where(carrying, take(rules.mutation, sites), 0)
+    return mutating, jnp.where(company > 0, take(rules.c, sites) * company / 2, 0)
+
+
+def _hop(now: Ancestry, actor: Array, applies: Array, origin: Array, target: Array) -> Ancestry:
+    moving, applies = _is(now, actor), applies[None]
+    joined, left = now.sites == target[None], now.sites == origin[None]
+    company = jnp.where(moving, joined.sum(axis=0, dtype=jnp.int32)[None], now.company + joined - left)
+    return now._replace(
+        sites=jnp.where(applies & moving, target[None], now.sites),
+        company=jnp.where(applies, company, now.company),
+    )
+
+
+def _merge(now: Ancestry, actor: Array, applies: Array, words: Array, time: Array) -> Ancestry:
+    present = applies[None] & (now.sites == _of(now.sites, actor)[None])
+    tickets = jnp.where(present & ~_is(now, actor), words | 1, 0)
+    partner = _last(tickets == tickets.max(axis=0)[None])
+    pair = jnp.stack([jnp.minimum(actor, partner), jnp.maximum(actor, partner)])
+    carried = _of(now.carried, actor), _of(now.carried, partner)
+    kept, lost = jnp.minimum(*carried)[None], jnp.maximum(*carried)[None]
+    entry = (applies[None] & _is(now, now.merged))[:-1]
+    return now._replace(
+        sites=jnp.where(present & _is(now, pair[1]), -1, now.sites),
+        company=now.company - present,
+        carried=jnp.where(present & _is(now, pair[0]), kept, now.carried),
+        species=jnp.where(applies[None] & (now.species == lost), kept, now.species),
+        merged=now.merged + applies,
+        merger_times=jnp.where(entry, time[None], now.merger_times),
+        mergers=jnp.where(entry[None], pair[:, None], now.mergers),
+    )
+
+
+def _is(now: Ancestry, member: Array) -> Array:
+    """Marks one member in each lane."""
+    return lax.broadcasted_iota(jnp.int32, now.sites.shape, 0) == member[None]
+
+
+def _of(values: Array, member: Array) -> Array:
+    """The value of one member in each lane."""
+    return jnp.take_along_axis(values, member[None], axis=0, mode="promise_in_bounds")[0]
+
+
+def _last(marked: Array) -> Array:
+    """The last marked member in each lane."""
+    return jnp.where(marked, lax.broadcasted_iota(jnp.int32, marked.shape, 0), 0).max(axis=0)

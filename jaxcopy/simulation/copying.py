@@ -1,0 +1,211 @@
+"""`simulate_copying`: the forward process, its arguments and what it records."""
+
+import functools
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcopy.checks import non_negative, per_site, whole_number
+from jaxcopy.memory import require_memory
+from jaxcopy.model.model import Model, hop_rates, require_model
+from jaxcopy.model.validation import valid_numbers
+from jaxcopy.simulation import census
+from jaxcopy.simulation.population import Population, advance, event_rate, event_table, found
+from jaxcopy.simulation.randomness import open_stream
+from jaxcopy.tracing import float_type, is_traced, pytree
+
+_RECORDS = ("frequencies", "diversity", "species")
+_MOST_INDIVIDUALS = 2**29
+_MOST_MUTANTS = 2**30  # Species are numbered in 32 bits.
+_MOST_RATES_IN_FLOAT32 = 2**17  # Beyond this, the running totals of the event table lose single rates.
+
+
+@pytree
+class CopyingRuns:
+    """R replicates, each recorded at T times. What `record` did not name is None."""
+
+    times: Array
+    mean_diversity: Array
+    """(R, T): the mean of H_ij over all i and j."""
+    frequencies: Array | None
+    """(R, T, S): the share of each initial species. Mutants make up the rest."""
+    diversity: Array | None
+    """(R, T, N, N): H_ij, the chance that an individual on i and another one on j differ."""
+    species: Array | None
+    """(R, T, N, M): the species of each individual. Mutants are numbered from S on."""
+    fixed: Array
+    """(R,): whether one species took over for good. If not, the run stopped at the last of `times`."""
+    fixation_time: Array
+    """(R,): NaN where not `fixed`."""
+    winner: Array
+    """(R,): the species that took over, and -1 where not `fixed`."""
+    events: Array
+    """(R,): how many events were simulated."""
+
+
+def simulate_copying(
+    key: Array,
+    model: Model,
+    times: Any,
+    *,
+    replicates: int = 1,
+    initial: Any = None,
+    mutation_rate: Any = 0.0,
+    record: Collection[str] = ("frequencies",),
+) -> CopyingRuns:
+    """Run the forward process, with M = `model.site_size` individuals on each site, to the last of `times`.
+
+    An individual on i is replaced by a copy of a random one on j at rate m_ij / M, by a copy of a random one
+    on i at rate c_i / 2, and by a new species at `mutation_rate` (one number, or one for each site).
+
+    `initial` numbers the species from 0, by site (N,) or by individual (N, M). By default all individuals
+    differ. M fixes shapes, so a traced model needs an `initial` of shape (N, M). `record` names any of
+    "frequencies", "diversity" and "species".
+    """
+    require_model(model)
+    open_stream(key)
+    replicates, times = whole_number("replicates", replicates), _checked_times(times)
+    mutation_rate = per_site("mutation_rate", mutation_rate, model.num_sites)
+    record = _checked_record(record)
+    species, founders = _initial_species(initial, model)
+    if not is_traced(model, times, mutation_rate):
+        _require_finite_run(model, times[-1], mutation_rate)
+    _require_room(model, replicates * len(times), species.size, founders, record)
+    return _simulate(key, model, times, species, mutation_rate, replicates, founders, record)
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
+def _simulate(
+    key: Array,
+    model: Model,
+    times: Array,
+    species: Array,
+    mutation_rate: Array,
+    replicates: int,
+    founders: int,
+    record: frozenset[str],
+) -> CopyingRuns:
+    size, starts = species.shape[1], jnp.pad(times[:-1], (1, 0))
+    valid = (
+        valid_numbers(hop_rates(model), model.c, model.site_size)
+        & (model.site_size == size)
+        & (mutation_rate >= 0).all()
+        & (times >= starts).all()
+        & jnp.isfinite(event_rate(model, mutation_rate) * times[-1])
+        & (size * mutation_rate.sum() * times[-1] <= float(_MOST_MUTANTS))
+        & ((species >= 0) & (species < founders)).all()
+    )
+    table = event_table(model, size, mutation_rate)
+
+    def interval(population: Population, bounds: tuple[Array, Array]) -> tuple[Population, dict[str, Any]]:
+        population = advance(population, table, *bounds)
+        now = population.species.reshape(species.shape)
+        return population, {
+            "mean_diversity": census.mean_diversity(now),
+            "frequencies": census.frequencies(now, founders) if "frequencies" in record else None,
+            "diversity": census.pair_diversity(now) if "diversity" in record else None,
+            "species": now if "species" in record else None,
+        }
+
+    def run(key: Array) -> dict[str, Any]:
+        start = found(open_stream(key), species, founders, table)
+        end, records = lax.scan(interval, start, (jnp.where(valid, starts, 0), jnp.where(valid, times, 0)))
+        winner = jnp.where(end.fixed, end.species[0], -1)
+        return records | {"fixation_time": end.fixation_time, "winner": winner, "events": end.events}
+
+    def blank_if_invalid(values: Array) -> Array:
+        return jnp.where(valid, values, jnp.nan if values.dtype.kind == "f" else -1)
+
+    # A CPU is fastest on one population at a time, which stays in its cache and stops when it is fixed.
+    keys = jax.random.split(key, replicates)
+    runs = lax.map(run, keys) if jax.default_backend() == "cpu" else jax.vmap(run)(keys)
+    runs = jax.tree.map(blank_if_invalid, runs)
+    return CopyingRuns(times=times, fixed=runs["winner"] >= 0, **runs)
+
+
+def _checked_times(times: Any) -> Array:
+    times = non_negative("times", times)
+    if times.ndim != 1 or not times.size:
+        raise ValueError(
+            f"times has shape {times.shape}. Give a list of times, of which the last is the limit."
+        )
+    if not is_traced(times) and (back := np.flatnonzero(np.diff(times) < 0)).size:
+        raise ValueError(f"times goes back from {times[back[0]]:g} to {times[back[0] + 1]:g}. Sort it.")
+    return times
+
+
+def _checked_record(record: Collection[str]) -> frozenset[str]:
+    names = [record] if isinstance(record, str) or not isinstance(record, Collection) else list(record)
+    if unknown := [name for name in names if name not in _RECORDS]:
+        raise ValueError(f"record holds {unknown[0]!r}. Choose from {', '.join(map(repr, _RECORDS))}.")
+    return frozenset(names)
+
+
+def _site_size(model: Model, initial: Any) -> int:
+    if is_traced(model.site_size):
+        if np.ndim(initial) != 2:
+            raise ValueError(
+                "site_size fixes the shapes of arrays, but this model is traced. Give `initial` of shape (N, M)."
+            )
+        return np.shape(initial)[1]
+    size = float(model.site_size)
+    if not (size >= 1 and size.is_integer()):
+        raise ValueError(f"site_size is {size:g}, but a simulation needs a whole number of at least 1.")
+    if size * model.num_sites > _MOST_INDIVIDUALS:
+        raise ValueError(
+            f"site_size is {size:g}, which makes more than {_MOST_INDIVIDUALS:,} individuals. Lower it."
+        )
+    return int(size)
+
+
+def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
+    """The species of each individual, and a bound on their numbers."""
+    shape = (model.num_sites, _site_size(model, initial))
+    individuals = shape[0] * shape[1]
+    require_memory(64 * individuals, f"A population of {individuals:,}", "Lower site_size.")
+    if initial is None:
+        return jnp.arange(individuals, dtype=jnp.int32).reshape(shape), individuals
+    initial = jnp.asarray(initial) if is_traced(initial) else np.asarray(initial)
+    if initial.dtype.kind not in "iub" or initial.shape not in (shape, shape[:1]):
+        raise ValueError(
+            f"initial holds {initial.dtype} in shape {initial.shape}. "
+            f"Give whole numbers in shape {shape[:1]} or {shape}."
+        )
+    founders = individuals if is_traced(initial) else int(initial.max()) + 1
+    if not is_traced(initial) and (initial.min() < 0 or founders > _MOST_INDIVIDUALS):
+        raise ValueError(
+            f"initial runs from {initial.min()} to {initial.max()}. Number the species 0, 1, 2 ..."
+        )
+    return jnp.broadcast_to(initial.astype(np.int32).reshape(shape[0], -1), shape), founders
+
+
+def _require_finite_run(model: Model, limit: float, mutation_rate: Array) -> None:
+    size = float(model.site_size)
+    if size > 1 and np.isinf(model.c).any():
+        raise ValueError(
+            f"c is infinite, which would take infinitely many events with site_size = {size:g}. "
+            "Give a finite c, or site_size = 1."
+        )
+    if (mutants := size * np.asarray(mutation_rate, float).sum() * float(limit)) > _MOST_MUTANTS:
+        raise ValueError(
+            f"A run would make about {mutants:.1e} new species, and can number only {_MOST_MUTANTS:.1e}. "
+            "Lower mutation_rate or the last of times."
+        )
+
+
+def _require_room(
+    model: Model, records: int, individuals: int, founders: int, record: frozenset[str]
+) -> None:
+    num_sites = model.num_sites
+    rates = model._rates.values.size + 2 * num_sites
+    if float_type() == np.float32 and rates > _MOST_RATES_IN_FLOAT32:
+        raise ValueError(f"float32 cannot choose among {rates:,} rates. Use float64 (jax_enable_x64).")
+    sizes = {"frequencies": founders, "diversity": num_sites**2, "species": individuals}
+    numbers = records * (1 + sum(sizes[name] for name in record)) + 16 * rates
+    numbers += 2 * individuals * num_sites * ("diversity" in record)
+    remedy = "Ask for fewer replicates or times, or for less in `record`."
+    require_memory(2 * numbers * float_type().itemsize, "The simulation's record", remedy)

@@ -1,0 +1,119 @@
+"""`simulate_lineages`: the structured coalescent of a sample, backward in time."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcopy.checks import non_negative, per_site, whole_number
+from jaxcopy.memory import require_memory
+from jaxcopy.model.model import Model, require_model
+from jaxcopy.simulation.ancestry import Ancestry, Rules, next_event, rules_of, sampled
+from jaxcopy.simulation.randomness import draw, open_stream
+from jaxcopy.tracing import is_traced, pytree, select
+
+_LINEAGES_AT_ONCE = 4096
+_EVENTS_PER_ROUND = 16
+
+
+@pytree
+class Genealogies:
+    """R replicates for a sample of n. A lineage goes by the lowest member of the sample that descends from it."""
+
+    merger_times: Array
+    """(R, n - 1), rising. The last is the time to the common ancestor. NaN for a merger beyond the limit."""
+    mergers: Array
+    """(R, n - 1, 2): the two lineages that merged, the lower first. -1 for a merger beyond the limit."""
+    species: Array
+    """(R, n): for each member, the lowest member of its species. Lineages left at the limit all differ."""
+    finished: Array
+    """(R,): whether the common ancestor was found. If not, the run stopped at `time_limit`."""
+    events: Array
+    """(R,): how many hops, mergers and mutations were simulated."""
+
+
+class Progress(NamedTuple):
+    """Replicates run side by side in lanes. A lane that ends one starts the next, rather than wait."""
+
+    stream: Array
+    lanes: Ancestry
+    replicate: Array
+    """The one that each lane works on."""
+    results: Genealogies
+
+
+def simulate_lineages(
+    key: Array,
+    model: Model,
+    sites: Any,
+    *,
+    replicates: int = 1,
+    mutation_rate: Any = 0.0,
+    time_limit: Any = np.inf,
+) -> Genealogies:
+    """Trace a sample back to its common ancestor. `sites` holds the site number of each member.
+
+    A lineage on i hops to j at rate m_ij / M, and mutates at `mutation_rate` (one number, or one for each
+    site). Each pair on i merges at rate c_i / M. This is the process of B, the limit of large M.
+    """
+    require_model(model)
+    stream, replicates = open_stream(key), whole_number("replicates", replicates)
+    sites = _checked_sites(sites, model.num_sites)
+    mutation_rate = per_site("mutation_rate", mutation_rate, model.num_sites)
+    time_limit = non_negative("time_limit", time_limit, infinite=True)
+    if time_limit.shape:
+        raise ValueError(f"time_limit has shape {time_limit.shape}. Give one number.")
+    require_memory(48.0 * replicates * len(sites), "The genealogies", "Ask for fewer replicates.")
+    return _simulate(stream, rules_of(model, mutation_rate, time_limit), sites, replicates)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _simulate(stream: Array, rules: Rules, sites: Array, replicates: int) -> Genealogies:
+    valid = rules.valid & ((sites >= 0) & (sites < len(rules.c))).all()
+    width = min(replicates, max(_LINEAGES_AT_ONCE // max(len(sites), 4), 1))
+    fresh = sampled(sites, width)
+
+    def step(_: Array, state: tuple[Array, Ancestry]) -> tuple[Array, Ancestry]:
+        stream, words = draw(state[0], 1, (len(sites) + 1, width))
+        return stream, next_event(rules, state[1], words)
+
+    def run_round(progress: Progress) -> Progress:
+        stream, lanes = lax.fori_loop(0, _EVENTS_PER_ROUND, step, (progress.stream, progress.lanes))
+        slots = jnp.where(lanes.ended, progress.replicate, replicates)
+        results = jax.tree.map(
+            lambda stored, new: stored.at[slots].set(jnp.moveaxis(new, -1, 0), mode="drop"),
+            progress.results,
+            _genealogies(lanes),
+        )
+        following = jnp.minimum(progress.replicate.max() + jnp.cumsum(lanes.ended), replicates)
+        replicate = jnp.where(lanes.ended, following, progress.replicate)
+        lanes = jax.vmap(select, in_axes=-1, out_axes=-1)(lanes.ended, fresh, lanes)
+        return Progress(stream, lanes, replicate, results)
+
+    def blank(leaf: Array) -> Array:
+        value = {"f": jnp.nan, "i": -1, "b": False}[leaf.dtype.kind]
+        return jnp.full((replicates, *leaf.shape[:-1]), value, leaf.dtype)
+
+    start = Progress(stream, fresh, jnp.arange(width), jax.tree.map(blank, _genealogies(fresh)))
+    return lax.while_loop(lambda now: valid & (now.replicate < replicates).any(), run_round, start).results
+
+
+def _genealogies(lanes: Ancestry) -> Genealogies:
+    finished = lanes.merged == len(lanes.merger_times)
+    return Genealogies(
+        lanes.merger_times, lanes.mergers.swapaxes(0, 1), lanes.species, finished, lanes.events
+    )
+
+
+def _checked_sites(sites: Any, num_sites: int) -> Array:
+    given = jnp.asarray(sites) if is_traced(sites) else np.asarray(sites)
+    if given.ndim != 1 or given.size < 2 or given.dtype.kind not in "iu":
+        raise ValueError(
+            f"sites is {sites!r:.60}. Give a list of two or more site numbers; model.labels.index finds a label's."
+        )
+    if not is_traced(given) and (bad := given[(given < 0) | (given >= num_sites)]).size:
+        raise ValueError(f"sites holds {bad[0]}, but the sites are numbered from 0 to {num_sites - 1}.")
+    return given.astype(np.int32)

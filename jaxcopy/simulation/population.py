@@ -1,0 +1,152 @@
+"""One population, copied forward in time.
+
+No rate depends on who is of which species. So the events of a slice of time can be drawn at once, a Poisson
+number of them, and only the copying itself has to be done in turn.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcopy.model.model import Model, hop_rates
+from jaxcopy.networks.product import take
+from jaxcopy.simulation.randomness import (
+    AliasTable,
+    alias_table,
+    below,
+    draw,
+    exponential,
+    link_ends,
+    poisson_table,
+    weighted_index,
+)
+from jaxcopy.tracing import pytree, static, update_if
+
+
+@pytree
+class EventTable:
+    """Every kind of event: a site that receives, and a site that is copied, or -1 for a mutation."""
+
+    choose: AliasTable
+    receivers: Array
+    sources: Array
+    rate: Array
+    """Of all events together."""
+    innovates: Array
+    site_size: int = static()
+
+
+class Population(NamedTuple):
+    stream: Array
+    species: Array
+    """Of each individual, site after site."""
+    next_species: Array
+    fixation_time: Array
+    events: Array
+
+    @property
+    def fixed(self) -> Array:
+        return ~jnp.isnan(self.fixation_time)
+
+
+class Events(NamedTuple):
+    """The individual that each event replaces, and the one that it copies, which is negative for a mutation."""
+
+    replaced: Array
+    copied: Array
+
+
+def event_rate(model: Model, mutation_rate: Array | float = 0.0) -> Array:
+    """Events per unit time in the whole population."""
+    return _rates_by_kind(model, mutation_rate).sum()
+
+
+def event_table(model: Model, site_size: int, mutation_rate: Array) -> EventTable:
+    rates = _rates_by_kind(model, mutation_rate)
+    rows, columns = link_ends(hop_rates(model))
+    sites = jnp.arange(model.num_sites, dtype=jnp.int32)
+    receivers = jnp.concatenate([rows, sites, sites])
+    sources = jnp.concatenate([columns, sites, jnp.full_like(sites, -1)])
+    return EventTable(alias_table(rates), receivers, sources, rates.sum(), mutation_rate.any(), site_size)
+
+
+def found(stream: Array, species: Array, founders: int, table: EventTable) -> Population:
+    """The population at time 0."""
+    fixation_time = jnp.where(_is_fixed(species.ravel(), table), 0.0, jnp.nan)
+    return Population(stream, species.ravel(), jnp.int32(founders), fixation_time, jnp.zeros(()))
+
+
+def advance(population: Population, table: EventTable, start: Array, end: Array) -> Population:
+    """Run from `start` to `end`, or to fixation."""
+    # A slice is long enough to pay for its look at every individual, and overflows with a chance below 1e-18.
+    capacity = min(max(2 * len(population.species), 512), 2**16)
+    slices = jnp.ceil(table.rate * (end - start) / (math.sqrt(capacity) - 4.5) ** 2)
+    width = (end - start) / jnp.maximum(slices, 1)
+    counts, chances = poisson_table(table.rate * width, capacity)
+
+    def run_slice(state: tuple[Array, Population]) -> tuple[Array, Population]:
+        done, before = state
+        stream, words = draw(before.stream, 2, (capacity + 1,))
+        count = counts[weighted_index(words[0][-1], chances)]
+        events = _events(table, words)
+        species, next_species = _apply(before, events, count)
+
+        def fixation_time(_: Array) -> Array:
+            last = _event_that_fixes(before, events, count, table)
+            # Given their number, the events fall uniformly in the slice.
+            gaps = exponential(draw(stream, 1, (capacity + 1,))[1][0])
+            elapsed, whole = (
+                jnp.where(jnp.arange(capacity + 1) < k, gaps, 0).sum() for k in (last, count + 1)
+            )
+            return start + width * (done + elapsed / whole)
+
+        time = update_if(_is_fixed(species, table), fixation_time, before.fixation_time)
+        return done + 1, Population(stream, species, next_species, time, before.events + count)
+
+    return lax.while_loop(lambda state: (state[0] < slices) & ~state[1].fixed, run_slice, (0, population))[1]
+
+
+def _rates_by_kind(model: Model, mutation_rate: Array | float) -> Array:
+    """Copying along each link, copying within each site, and mutation on each site."""
+    size = model.site_size
+    within = jnp.where(size == 1, 0, size * model.c / 2)  # A lone individual could only replace itself.
+    mutation = jnp.broadcast_to(size * mutation_rate, within.shape)
+    return jnp.concatenate([hop_rates(model).values.ravel(), within, mutation])
+
+
+def _events(table: EventTable, words: list[Array]) -> Events:
+    kind, size = table.choose(words[0], words[1]), table.site_size
+    return Events(
+        take(table.receivers, kind) * size + below(words[2], size),
+        take(table.sources, kind) * size + below(words[3], size),
+    )
+
+
+def _apply(population: Population, events: Events, count: Array) -> tuple[Array, Array]:
+    """The species after the first `count` events, and the number of the next mutant."""
+
+    def copy(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        species, next_species = state
+        replaced, copied = events.replaced[k], events.copied[k]
+        new = jnp.where(copied < 0, next_species, species[jnp.maximum(copied, 0)])
+        return lax.dynamic_update_index_in_dim(species, new, replaced, 0), next_species + (copied < 0)
+
+    return lax.fori_loop(0, count, copy, (population.species, population.next_species))
+
+
+def _is_fixed(species: Array, table: EventTable) -> Array:
+    return ~table.innovates & (species.min() == species.max())
+
+
+def _event_that_fixes(population: Population, events: Events, count: Array, table: EventTable) -> Array:
+    """How many of the events it takes to leave one species, by bisection."""
+
+    def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        too_few, enough = bounds
+        middle = (too_few + enough) // 2
+        fixed = _is_fixed(_apply(population, events, middle)[0], table)
+        return jnp.where(fixed, too_few, middle), jnp.where(fixed, middle, enough)
+
+    return lax.while_loop(lambda bounds: bounds[1] - bounds[0] > 1, halve, (jnp.zeros_like(count), count))[1]
