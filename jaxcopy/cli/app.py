@@ -4,6 +4,7 @@ import typer
 
 from jaxcopy.cli.fit import fit
 from jaxcopy.cli.scan import scan
+from jaxcopy.cli.simulate import simulate
 from jaxcopy.cli.solve import solve
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -16,4 +17,5 @@ def describe() -> None:
 
 app.command()(solve)
 app.command()(scan)
+app.command()(simulate)
 app.command()(fit)

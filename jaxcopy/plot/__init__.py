@@ -5,3 +5,4 @@ from jaxcopy.plot.pairs import diversity_curves as diversity_curves
 from jaxcopy.plot.pairs import pair_matrix as pair_matrix
 from jaxcopy.plot.scans import ring_profiles as ring_profiles
 from jaxcopy.plot.scans import timescale_ratio as timescale_ratio
+from jaxcopy.plot.simulation import simulated_diversity as simulated_diversity

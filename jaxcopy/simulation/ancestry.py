@@ -28,7 +28,7 @@ class Rules:
 
 
 class Ancestry(NamedTuple):
-    """The last axis holds lanes, each a replicate. A row is a member of the sample, and the lineage named for it."""
+    """A row for each member of the sample and the lineage named for it, and a column for each lane."""
 
     sites: Array
     """-1 for a lineage that has merged into a lower one."""
@@ -84,7 +84,7 @@ def sampled(sites: Array, lanes: int) -> Ancestry:
 
 
 def next_event(rules: Rules, now: Ancestry, words: list[Array]) -> Ancestry:
-    """The lineage with the shortest random wait mutates, merges or hops. `words` has a row for each, and one more."""
+    """The lineage with the shortest random wait mutates, merges or hops. `words` has n + 1 rows."""
     size, places = len(now.sites), jnp.maximum(now.sites, 0)
     rates = sum(_rates(rules, places, now.company, now.carried < size)) + take(rules.exits, places)
     waits = jnp.where(now.sites >= 0, exponential(words[0][:-1]) / rates, jnp.inf)

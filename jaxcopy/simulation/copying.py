@@ -72,10 +72,16 @@ def simulate_copying(
     mutation_rate = per_site("mutation_rate", mutation_rate, model.num_sites)
     record = _checked_record(record)
     species, founders = _initial_species(initial, model)
-    if not is_traced(model, times, mutation_rate):
-        _require_finite_run(model, times[-1], mutation_rate)
+    if not is_traced(times, mutation_rate):
+        _require_few_mutants(species.shape[1], times[-1], mutation_rate)
     _require_room(model, replicates * len(times), species.size, founders, record)
-    return _simulate(key, model, times, species, mutation_rate, replicates, founders, record)
+    runs = _simulate(key, model, times, species, mutation_rate, replicates, founders, record)
+    if not is_traced(runs) and np.isnan(runs.events).any():
+        raise ValueError(
+            "The model's leaves were changed to negative or NaN values, or its rates times the last of times "
+            "overflow. Build it again with Model.from_rates, or lower the time limit."
+        )
+    return runs
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6, 7))
@@ -145,13 +151,8 @@ def _checked_record(record: Collection[str]) -> frozenset[str]:
     return frozenset(names)
 
 
-def _site_size(model: Model, initial: Any) -> int:
-    if is_traced(model.site_size):
-        if np.ndim(initial) != 2:
-            raise ValueError(
-                "site_size fixes the shapes of arrays, but this model is traced. Give `initial` of shape (N, M)."
-            )
-        return np.shape(initial)[1]
+def checked_site_size(model: Model) -> int:
+    """M, or an error if the forward process cannot be run with it."""
     size = float(model.site_size)
     if not (size >= 1 and size.is_integer()):
         raise ValueError(f"site_size is {size:g}, but a simulation needs a whole number of at least 1.")
@@ -159,12 +160,22 @@ def _site_size(model: Model, initial: Any) -> int:
         raise ValueError(
             f"site_size is {size:g}, which makes more than {_MOST_INDIVIDUALS:,} individuals. Lower it."
         )
+    if size > 1 and not is_traced(model.c) and np.isinf(model.c).any():
+        raise ValueError(
+            f"c is infinite, which would take infinitely many events with site_size = {size:g}. "
+            "Give a finite c, or site_size = 1."
+        )
     return int(size)
 
 
 def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
     """The species of each individual, and a bound on their numbers."""
-    shape = (model.num_sites, _site_size(model, initial))
+    if is_traced(model.site_size) and np.ndim(initial) != 2:
+        raise ValueError("site_size fixes shapes, but this model is traced. Give `initial` of shape (N, M).")
+    shape = (
+        model.num_sites,
+        np.shape(initial)[1] if is_traced(model.site_size) else checked_site_size(model),
+    )
     individuals = shape[0] * shape[1]
     require_memory(64 * individuals, f"A population of {individuals:,}", "Lower site_size.")
     if initial is None:
@@ -183,13 +194,7 @@ def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
     return jnp.broadcast_to(initial.astype(np.int32).reshape(shape[0], -1), shape), founders
 
 
-def _require_finite_run(model: Model, limit: float, mutation_rate: Array) -> None:
-    size = float(model.site_size)
-    if size > 1 and np.isinf(model.c).any():
-        raise ValueError(
-            f"c is infinite, which would take infinitely many events with site_size = {size:g}. "
-            "Give a finite c, or site_size = 1."
-        )
+def _require_few_mutants(size: int, limit: float, mutation_rate: Array) -> None:
     if (mutants := size * np.asarray(mutation_rate, float).sum() * float(limit)) > _MOST_MUTANTS:
         raise ValueError(
             f"A run would make about {mutants:.1e} new species, and can number only {_MOST_MUTANTS:.1e}. "

@@ -164,8 +164,8 @@ def _add(tally: Tally, samples: Array) -> Tally:
 def _read(terrain: Terrain, tally: Tally, t1: Array, settling: Array) -> Reading:
     """The noise comes from the delta method, and the bias from how far the hazard still drifts.
 
-    The hazard's excess over 1 / T2 shrinks at least as fast as exp(-gap t), with gap = 1 / T1 - 1 / T2. So what
-    is left at the horizon is at most the drift over the second half, divided by exp(gap horizon / 2) - 1.
+    The hazard's excess over 1 / T2 shrinks at least as fast as exp(-gap t), with gap = 1 / T1 - 1 / T2. So
+    what is left at the horizon is at most the drift over the second half, over exp(gap horizon / 2) - 1.
     """
 
     def rate_and_drift(mean: Array) -> Array:

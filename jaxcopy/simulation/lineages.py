@@ -21,7 +21,7 @@ _EVENTS_PER_ROUND = 16
 
 @pytree
 class Genealogies:
-    """R replicates for a sample of n. A lineage goes by the lowest member of the sample that descends from it."""
+    """R replicates for a sample of n. A lineage is named for the lowest member that descends from it."""
 
     merger_times: Array
     """(R, n - 1), rising. The last is the time to the common ancestor. NaN for a merger beyond the limit."""
@@ -112,7 +112,7 @@ def _checked_sites(sites: Any, num_sites: int) -> Array:
     given = jnp.asarray(sites) if is_traced(sites) else np.asarray(sites)
     if given.ndim != 1 or given.size < 2 or given.dtype.kind not in "iu":
         raise ValueError(
-            f"sites is {sites!r:.60}. Give a list of two or more site numbers; model.labels.index finds a label's."
+            f"sites is {sites!r:.60}. Give a list of two or more site numbers (places in model.labels)."
         )
     if not is_traced(given) and (bad := given[(given < 0) | (given >= num_sites)]).size:
         raise ValueError(f"sites holds {bad[0]}, but the sites are numbered from 0 to {num_sites - 1}.")

@@ -52,7 +52,7 @@ class Population(NamedTuple):
 
 
 class Events(NamedTuple):
-    """The individual that each event replaces, and the one that it copies, which is negative for a mutation."""
+    """The individual that each event replaces, and the one that it copies: negative for a mutation."""
 
     replaced: Array
     copied: Array
