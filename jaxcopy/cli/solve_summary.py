@@ -76,7 +76,7 @@ def extras_in_words(report: dict[str, Any]) -> list[str]:
 
 def _digits(report: dict[str, Any]) -> int:
     """Numbers are printed to one digit beyond the tolerance."""
-    return max(3, 1 + round(-math.log10(report["rtol"])))
+    return max(4, 1 + round(-math.log10(report["rtol"])))
 
 
 def _third_timescale(model: "Model", rtol: float) -> float | None:
@@ -90,7 +90,7 @@ def _third_timescale(model: "Model", rtol: float) -> float | None:
 def _fields(t1: float, t2: float, t3: float | None) -> dict[str, Any]:
     # T3 is at least T1, so T1 alone can rule a separation out, but cannot prove one.
     separated = None if t3 is None and t2 >= SEPARATION * t1 else t2 >= SEPARATION * (t3 or t1)
-    return {"t1": t1, "t2": t2, "t3": t3, "ratio": t1 / t2, "separated": separated}
+    return {"t1": t1, "t2": t2, "t3": t3, "ratio": t1 / t2 if t2 else 0.0, "separated": separated}
 
 
 def _verdict(report: dict[str, Any]) -> str:

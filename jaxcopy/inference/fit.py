@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcopy.checks import non_negative, real_array, tolerance, whole_number
+from jaxcopy.checks import non_negative, on_device, real_array, tolerance, whole_number
 from jaxcopy.coalescent.steady import coalescence_times
 from jaxcopy.inference.minimise import minimise
 from jaxcopy.inference.misfit import LogRates, Misfit
@@ -76,10 +75,8 @@ def fit_rates(
         raise ValueError(
             f"{data} observed pairs cannot fix {unknowns} rates. Ask for some smoothness, such as 0.01."
         )
-    # Residuals below the solver's own error are noise, and a slope shows only above the root of that error.
-    floor = tolerance(None) ** 2 / float(misfit.log_observed.var())
-    slope = tolerance(None) ** 0.5
-    found = minimise(misfit, start, slope=slope, floor=floor, max_steps=max_steps, progress=progress)
+    noise = tolerance(None) / float(misfit.variance) ** 0.5
+    found = minimise(misfit, start, noise=noise, max_steps=max_steps, progress=progress)
     if not found.converged:
         warnings.warn(
             f"The fit had not converged after {found.steps} steps. Allow more steps, or more smoothness.",
@@ -87,22 +84,24 @@ def fit_rates(
             stacklevel=2,
         )
 
-    rates, c = jnp.exp(found.point.links), jnp.exp(found.point.c - found.point.c.mean())
-    rates = rates / jnp.exp(found.point.c.mean())
-    c = jnp.broadcast_to(c, (network.num_sites,))
-    log_ratios = jnp.log(observed / coalescence_times(_model(links.with_weights(rates), c, site_size)))
-    at_pairs = log_ratios[misfit.pairs[0], misfit.pairs[1]]
-    factor = jnp.exp(at_pairs.mean())
-    scale = factor if divergences else jnp.ones(())
-    fitted = links.with_weights(rates * scale / factor)
+    log_rates, log_c = map(np.asarray, found.point)
+    rates = np.exp(log_rates - log_c.mean())
+    c = np.broadcast_to(np.exp(log_c - log_c.mean()), network.num_sites)
+    times = np.asarray(coalescence_times(_model(links.with_weights(rates), c, site_size)))
+    log_ratios = np.log(observed / times)
+    at_pairs = log_ratios[np.triu(~np.isnan(observed))]
+    # The factor that is left over belongs to the scale of divergences, or else to the rates.
+    factor = np.exp(at_pairs.mean())
+    scale, slowing = (factor, 1) if divergences else (np.ones_like(factor), factor)
+    fitted = links.with_weights(rates / slowing)
     return Fit(
-        model=_model(fitted, c * scale / factor, site_size),
+        model=_model(fitted, c / slowing, site_size),
         network=fitted,
-        scale=scale,
-        residuals=log_ratios - at_pairs.mean(),
-        explained=1 - at_pairs.var() / misfit.log_observed.var(),
-        converged=jnp.asarray(found.converged),
-        steps=jnp.asarray(found.steps),
+        scale=on_device(scale),
+        residuals=on_device(log_ratios - at_pairs.mean()),
+        explained=on_device(1 - at_pairs.var() / misfit.variance),
+        converged=on_device(found.converged),
+        steps=on_device(found.steps),
     )
 
 
@@ -152,12 +151,14 @@ def _misfit(links: Network, observed: np.ndarray, smoothness: float) -> Misfit:
     sources, targets, _ = links.links()
     numbered = links.with_weights(1 + np.arange(len(sources)))._incoming
     pairs = np.nonzero(np.triu(~np.isnan(observed)))
+    log_observed = np.log(observed[pairs])
     return Misfit(
         slots=numbered.with_values(numbered.values.astype(int)),
-        ends=jnp.array(np.stack([sources, targets])),
-        pairs=jnp.array(np.stack(pairs)),
-        log_observed=jnp.log(observed[pairs]),
-        smoothness=jnp.asarray(smoothness, observed.dtype),
+        ends=on_device([sources, targets]),
+        pairs=on_device(pairs),
+        log_observed=on_device(log_observed),
+        variance=on_device(log_observed.var()),
+        smoothness=on_device(float(smoothness)),
         symmetric=not links.directed,
     )
 
@@ -166,5 +167,7 @@ def _first_guess(misfit: Misfit, shared_c: bool) -> LogRates:
     """Equal rates of about the right size: times vary over the pairs by some tenths of c / m."""
     num_sites, num_links = misfit.slots.size, misfit.ends.shape[1]
     links_per_site = num_links * (2 if misfit.symmetric else 1) / num_sites
-    rate = 0.2 / misfit.log_observed.std() / links_per_site
-    return LogRates(jnp.full(num_links, jnp.log(rate)), jnp.zeros(1 if shared_c else num_sites))
+    rate = 0.2 / float(misfit.variance) ** 0.5 / links_per_site
+    return LogRates(
+        on_device(np.full(num_links, np.log(rate))), on_device(np.zeros(1 if shared_c else num_sites))
+    )

@@ -1,5 +1,6 @@
 """L-BFGS for a sum of squares, with a stopping rule that does not depend on how large the sum is."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ from jaxcopy.errors import ConvergenceError
 
 # A long memory pays: the problem is ill-conditioned, and each evaluation is a whole solve.
 _LBFGS = optax.lbfgs(memory_size=100)
-_PATIENCE = 20
+_PATIENCE = 5
+_FLAT = 1e-5
 
 
 class Minimum(NamedTuple):
@@ -20,45 +22,59 @@ class Minimum(NamedTuple):
     steps: int
 
 
+class _State(NamedTuple):
+    point: Any
+    value: Array
+    gradient: Any
+    gradient_norm: Array
+    memory: optax.OptState
+
+
 def minimise(
     loss: Callable[[Any], Array],
     point: Any,
     *,
-    slope: float,
-    floor: float,
+    noise: float,
     max_steps: int,
     progress: Callable[[int, int], None] | None,
 ) -> Minimum:
-    """Descend until the loss is below `floor`, or the gradient of its square root is below `slope`.
+    """Descend until r = sqrt(loss) is flat, or is lost in `noise`, the error with which r is computed.
 
     `loss` is a pytree, so that its data are arguments of the compiled step and new data reuse it.
     """
-    value, gradient = _evaluate(loss, point)
-    if not jax.numpy.isfinite(value + optax.tree.norm(gradient)):
+    now = _start(loss, point)
+    if not math.isfinite(now.gradient_norm):
         raise ConvergenceError("The fit could not start: the solve at the first guess failed. Use float64.")
-    state = _LBFGS.init(point)
-    best, least, improved_at = point, value, 0
+    best, improved_at = now, 0
     for step in range(max_steps + 1):
-        if value <= floor or optax.tree.norm(gradient) <= 2 * slope * value**0.5:
-            return Minimum(point, True, step)
-        if value < least:
-            best, least, improved_at = point, value, step
-        if step == max_steps or step - improved_at > _PATIENCE:
-            break
-        point, state, value, gradient = _step(loss, point, state, value, gradient)
-        if progress:
-            progress(step + 1, max_steps)
-    return Minimum(best, False, step)
+        if float(now.value) < float(best.value):
+            best, improved_at = now, step
+        root, gradient_norm = math.sqrt(best.value), float(best.gradient_norm)
+        if root <= noise or gradient_norm <= 2 * root * _FLAT:
+            return Minimum(best.point, True, step)
+        if step - improved_at >= _PATIENCE:
+            # A step gains about |gradient|^2 / 4, which cannot be seen below the loss's error of 2 r noise.
+            return Minimum(best.point, gradient_norm**2 <= 8 * root * noise, step)
+        if step < max_steps:
+            now = _step(loss, now)
+            if progress:
+                progress(step + 1, max_steps)
+    return Minimum(best.point, False, max_steps)
 
 
 @jax.jit
-def _evaluate(loss: Callable[[Any], Array], point: Any) -> tuple[Array, Any]:
-    return jax.value_and_grad(loss)(point)
+def _start(loss: Callable[[Any], Array], point: Any) -> _State:
+    value, gradient = jax.value_and_grad(loss)(point)
+    # Weakly typed entries would change type in the first step, which would then be compiled twice.
+    memory = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), _LBFGS.init(point))
+    return _State(point, value, gradient, optax.tree.norm(gradient), memory)
 
 
 @jax.jit
-def _step(loss: Callable[[Any], Array], point: Any, state: Any, value: Array, gradient: Any) -> Any:
-    update, state = _LBFGS.update(gradient, state, point, value=value, grad=gradient, value_fn=loss)
+def _step(loss: Callable[[Any], Array], now: _State) -> _State:
+    update, memory = _LBFGS.update(
+        now.gradient, now.memory, now.point, value=now.value, grad=now.gradient, value_fn=loss
+    )
     # The line search has already evaluated the point that it chose.
-    value, gradient = optax.tree.get(state, "value"), optax.tree.get(state, "grad")
-    return optax.apply_updates(point, update), state, value, gradient
+    value, gradient = optax.tree.get(memory, "value"), optax.tree.get(memory, "grad")
+    return _State(optax.apply_updates(now.point, update), value, gradient, optax.tree.norm(gradient), memory)

@@ -35,12 +35,14 @@ class Misfit:
     pairs: Array
     """The two sites of each observation, as two rows."""
     log_observed: Array
+    variance: Array
+    """That of `log_observed`."""
     smoothness: Array
     symmetric: bool = static()
 
     def __call__(self, unknowns: LogRates) -> Array:
         residuals = self.log_ratios(unknowns)
-        return residuals.var() / self.log_observed.var() + self.smoothness * self.roughness(unknowns)
+        return residuals.var() / self.variance + self.smoothness * self.roughness(unknowns)
 
     def model(self, unknowns: LogRates) -> Model:
         rates = self.slots.with_values(jnp.pad(jnp.exp(unknowns.links), (1, 0))[self.slots.values])

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxcopy as jc
+
+CORNERS = np.array([[0.0, 0.0], [2.0, 0.0], [0.0, 4.0]])
+
+
+def drawn(ax):
+    lines = ax.collections[0]
+    return {value: ends.tolist() for value, ends in zip(lines.get_array(), lines.get_segments(), strict=True)}
+
+
+def test_each_value_lies_on_its_own_link():
+    network = jc.Network.from_adjacency([[0, 5, 3], [5, 0, 0], [3, 0, 0]], labels=["$x$", r"$\bad{$", "c"])
+    ax = jc.plot.link_map(network, positions=CORNERS, log=True, ax=Figure().subplots())
+    ax.figure.draw_without_rendering()
+    assert drawn(ax) == {5: [[0, 0], [2, 0]], 3: [[0, 0], [0, 4]]}
+    assert [text.get_text().strip() for text in ax.texts] == list(network.labels)
+
+
+def test_a_directed_link_is_the_half_beside_the_site_that_copies():
+    network = jc.Network.from_adjacency([[0, 1, 0], [1, 0, 0], [1, 0, 0]])
+    ax = jc.plot.link_map(network, [7, -8, 9], positions=CORNERS, centre=0, ax=Figure().subplots())
+    assert drawn(ax) == {7: [[1, 0], [2, 0]], -8: [[1, 0], [0, 0]], 9: [[0, 2], [0, 0]]}
+
+
+@pytest.mark.parametrize("size", [12, 400])
+def test_a_ring_is_laid_out_as_a_circle(size):
+    ax = jc.plot.link_map(jc.ring(size), ax=Figure().subplots())
+    radii = np.linalg.norm(ax.collections[1].get_offsets(), axis=1)
+    np.testing.assert_allclose(radii, radii.mean(), rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"values": [1, 2]}, "each of the 3 links"),
+        ({"values": [1, 0, 2], "log": True}, "positive"),
+        ({"positions": CORNERS[:2]}, "x and y"),
+    ],
+)
+def test_bad_input_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        jc.plot.link_map(jc.ring(3), ax=Figure().subplots(), **options)
