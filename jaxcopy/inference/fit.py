@@ -67,10 +67,11 @@ def fit_rates(
     links = _links_to_fit(network, asymmetric)
     _model(links, 1.0, site_size)  # Refuses a network or a site size that no rates could make valid.
     observed = _checked_observations(observed, network.labels)
-    misfit = _misfit(links, observed, smoothness)
-    start = _first_guess(misfit, shared_c)
+    misfit = _misfit(links, observed, smoothness, shared_c)
+    start = _first_guess(misfit)
 
-    unknowns, data = start.links.size + start.c.size, misfit.log_observed.size
+    pairs = np.triu(~np.isnan(observed))
+    unknowns, data = start.links.size + (1 if shared_c else network.num_sites), pairs.sum()
     if smoothness == 0 and unknowns > data:
         raise ValueError(
             f"{data} observed pairs cannot fix {unknowns} rates. Ask for some smoothness, such as 0.01."
@@ -84,12 +85,11 @@ def fit_rates(
             stacklevel=2,
         )
 
-    log_rates, log_c = map(np.asarray, found.point)
-    rates = np.exp(log_rates - log_c.mean())
-    c = np.broadcast_to(np.exp(log_c - log_c.mean()), network.num_sites)
+    log_rates, log_c = np.asarray(found.point.links), np.asarray(misfit.log_c(found.point))
+    rates, c = np.exp(log_rates - log_c.mean()), np.exp(log_c - log_c.mean())
     times = np.asarray(coalescence_times(_model(links.with_weights(rates), c, site_size)))
     log_ratios = np.log(observed / times)
-    at_pairs = log_ratios[np.triu(~np.isnan(observed))]
+    at_pairs = log_ratios[pairs]
     # The factor that is left over belongs to the scale of divergences, or else to the rates.
     factor = np.exp(at_pairs.mean())
     scale, slowing = (factor, 1) if divergences else (np.ones_like(factor), factor)
@@ -147,27 +147,24 @@ def _checked_observations(observed: Any, labels: Labels) -> np.ndarray:
     return np.fmax(values, values.T)
 
 
-def _misfit(links: Network, observed: np.ndarray, smoothness: float) -> Misfit:
+def _misfit(links: Network, observed: np.ndarray, smoothness: float, shared_c: bool) -> Misfit:
     sources, targets, _ = links.links()
     numbered = links.with_weights(1 + np.arange(len(sources)))._incoming
-    pairs = np.nonzero(np.triu(~np.isnan(observed)))
-    log_observed = np.log(observed[pairs])
+    log_observed = np.where(np.tri(len(observed)), np.log(observed), np.nan)
     return Misfit(
         slots=numbered.with_values(numbered.values.astype(int)),
         ends=on_device([sources, targets]),
-        pairs=on_device(pairs),
         log_observed=on_device(log_observed),
-        variance=on_device(log_observed.var()),
+        variance=on_device(np.nanvar(log_observed)),
         smoothness=on_device(float(smoothness)),
+        shared_c=on_device(bool(shared_c)),
         symmetric=not links.directed,
     )
 
 
-def _first_guess(misfit: Misfit, shared_c: bool) -> LogRates:
+def _first_guess(misfit: Misfit) -> LogRates:
     """Equal rates of about the right size: times vary over the pairs by some tenths of c / m."""
     num_sites, num_links = misfit.slots.size, misfit.ends.shape[1]
     links_per_site = num_links * (2 if misfit.symmetric else 1) / num_sites
     rate = 0.2 / float(misfit.variance) ** 0.5 / links_per_site
-    return LogRates(
-        on_device(np.full(num_links, np.log(rate))), on_device(np.zeros(1 if shared_c else num_sites))
-    )
+    return LogRates(on_device(np.full(num_links, np.log(rate))), on_device(np.zeros(num_sites)))

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import optax
 from jax import Array
 
@@ -43,7 +44,7 @@ def minimise(
     `loss` is a pytree, so that its data are arguments of the compiled step and new data reuse it.
     """
     now = _start(loss, point)
-    if not math.isfinite(now.gradient_norm):
+    if not math.isfinite(float(now.value) + float(now.gradient_norm)):
         raise ConvergenceError("The fit could not start: the solve at the first guess failed. Use float64.")
     best, improved_at = now, 0
     for step in range(max_steps + 1):
@@ -62,12 +63,18 @@ def minimise(
     return Minimum(best.point, False, max_steps)
 
 
-@jax.jit
 def _start(loss: Callable[[Any], Array], point: Any) -> _State:
-    value, gradient = jax.value_and_grad(loss)(point)
+    """Evaluate the loss by a step of length zero, which spares compiling its solver a second time."""
+    blank = _blank(point)
+    return _step(loss, blank)._replace(memory=blank.memory)
+
+
+@jax.jit
+def _blank(point: Any) -> _State:
+    infinity = jnp.full((), jnp.inf)
+    state = _State(point, infinity, optax.tree.zeros_like(point), infinity, _LBFGS.init(point))
     # Weakly typed entries would change type in the first step, which would then be compiled twice.
-    memory = jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), _LBFGS.init(point))
-    return _State(point, value, gradient, optax.tree.norm(gradient), memory)
+    return jax.tree.map(lambda leaf: leaf.astype(leaf.dtype), state)
 
 
 @jax.jit

@@ -21,7 +21,6 @@ class LogRates(NamedTuple):
 
     links: Array
     c: Array
-    """One for each site, or one for all."""
 
 
 @pytree
@@ -32,32 +31,32 @@ class Misfit:
     """In the place of m_ij, 1 + the number of its link; 0 where there is none."""
     ends: Array
     """The source and the target of each link, as two rows."""
-    pairs: Array
-    """The two sites of each observation, as two rows."""
     log_observed: Array
+    """N x N, with each observed pair once and NaN elsewhere."""
     variance: Array
     """That of `log_observed`."""
     smoothness: Array
+    shared_c: Array
     symmetric: bool = static()
 
     def __call__(self, unknowns: LogRates) -> Array:
-        residuals = self.log_ratios(unknowns)
-        return residuals.var() / self.variance + self.smoothness * self.roughness(unknowns)
+        seen = ~jnp.isnan(self.log_observed)
+        log_times = jnp.log(coalescence_times(self.model(unknowns)))
+        log_ratios = jnp.where(seen, self.log_observed - log_times, 0)
+        # The mean of the ratios is the overall factor, so their variance is what remains.
+        return log_ratios.var(where=seen) / self.variance + self.smoothness * self.roughness(unknowns)
 
     def model(self, unknowns: LogRates) -> Model:
         rates = self.slots.with_values(jnp.pad(jnp.exp(unknowns.links), (1, 0))[self.slots.values])
-        c = jnp.broadcast_to(jnp.exp(unknowns.c), (rates.size,))
-        return Model(rates, c, jnp.ones(()), self.symmetric)
+        return Model(rates, jnp.exp(self.log_c(unknowns)), jnp.ones(()), self.symmetric)
 
-    def log_ratios(self, unknowns: LogRates) -> Array:
-        """log(observed / predicted). Their mean is the overall factor, and the rest are the residuals."""
-        times = coalescence_times(self.model(unknowns))
-        return self.log_observed - jnp.log(times[self.pairs[0], self.pairs[1]])
+    def log_c(self, unknowns: LogRates) -> Array:
+        return jnp.where(self.shared_c, unknowns.c.mean(), unknowns.c)
 
     def roughness(self, unknowns: LogRates) -> Array:
         """Mean squares: of each log rate about the mean at its two sites, and of log c across each link."""
         sites, rates = self.ends.ravel(), jnp.tile(unknowns.links, 2)
         total = jax.ops.segment_sum(rates, sites, self.slots.size)
         local_mean = total[sites] / jnp.bincount(sites, length=self.slots.size)[sites]
-        c = jnp.broadcast_to(unknowns.c, (self.slots.size,))
+        c = self.log_c(unknowns)
         return jnp.mean((rates - local_mean) ** 2) + jnp.mean((c[self.ends[0]] - c[self.ends[1]]) ** 2)

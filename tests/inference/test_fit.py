@@ -62,6 +62,7 @@ def test_an_unsampled_site_is_filled_in():
     observed[1, :] = observed[:, 1] = np.nan
     fit = jc.fit_rates(NETWORK, observed, shared_c=True)
     np.testing.assert_allclose(jc.coalescence_times(fit.model), times, rtol=1e-4)
+    assert np.ptp(fit.model.c) == 0
     np.testing.assert_array_equal(np.isnan(fit.residuals), np.isnan(observed))
 
 
