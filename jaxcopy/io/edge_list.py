@@ -2,26 +2,31 @@
 
 import dataclasses
 import statistics
+import unicodedata
 
 import numpy as np
 
 from jaxcopy.io.cells import is_number, site_labels, site_number
-from jaxcopy.io.files import counted, listed, log, quoted
+from jaxcopy.io.files import listed, log, quoted
 from jaxcopy.io.graph import mixed_links
 from jaxcopy.io.headers import Header, stated_direction
 from jaxcopy.io.links import Links
 from jaxcopy.io.options import Options
-from jaxcopy.io.table import TOTAL, Table
+from jaxcopy.io.table import MAX_CELLS, SHEET_ERRORS, TOTAL, Table
 from jaxcopy.io.weights import choose_weight, describe_column, parse_weights
 
+_MAX_COLUMNS = 1000
 _GEPHI_TYPES = {"directed": True, "undirected": False, "mutual": False}
 
 
 def read_edge_list(table: Table, header: Header, options: Options) -> Links:
     stated = stated_direction(table)
     table[: header.titles].report_skipped("title row")
-    if header.names and not header.recognised:
-        log.warning(f"Took {listed(header.names)} for the names of the columns.")
+    if header.names and not header.names_ends:
+        source, target = (quoted(header.names[k]) for k in header.ends)
+        log.warning(
+            f"Took line {table.lines[header.titles]} for a header, with links between {source} and {target}."
+        )
     body = _without_totals(_fitted(table[header.start :], header), header)
     labels, sources, targets = _number_sites(body, header)
 
@@ -29,8 +34,11 @@ def read_edge_list(table: Table, header: Header, options: Options) -> Links:
     if stated is not None and not header.names and "3" in columns and options.weight is None:
         columns = {"3": columns["3"]}  # KONECT's fourth column is a time.
     name = choose_weight(columns, options)
-    if columns and not (name or header.names):
-        log.warning(f"Ignored all but the first two cells of each row, such as {listed(body.rows[0][2:])}.")
+    if columns and not (name or header.names or options.unweighted):
+        raise ValueError(
+            f"{body.where(0)}, {listed(body.rows[0])} is more than two sites, but has no weight. "
+            "Put quotes round a label with spaces, or give --unweighted to read the first two columns alone."
+        )
     weights = (
         parse_weights(columns[name], body.where, options, table.separator) if name else np.ones(len(sources))
     )
@@ -57,6 +65,8 @@ def _fitted(body: Table, header: Header) -> Table:
     row = body.rows[widest]
     # Without names, a row that is wider than most has probably been split inside a label or a number.
     usual = width or statistics.median_high(map(len, body.rows))
+    if usual > _MAX_COLUMNS or usual * len(body.rows) > MAX_CELLS:
+        raise ValueError(f"This is no square matrix, and {usual:,} columns are too many for a list of links.")
     if len(row) > usual:
         raise ValueError(
             f"{body.where(widest)}, there are {len(row)} cells ({listed(row)}) for {usual} columns. "
@@ -67,21 +77,16 @@ def _fitted(body: Table, header: Header) -> Table:
 
 def _without_totals(body: Table, header: Header) -> Table:
     """Drop the rows with an end named Total, unless they are links of a site that has this name."""
-    ends = list(zip(*map(body.column, header.ends), strict=True))
-    names = {name for name in {name for pair in ends for name in pair} if TOTAL.fullmatch(name)}
-    suspects = {
-        k for k, row in enumerate(body.rows) if row[0] in names or ends[k][0] in names or ends[k][1] in names
-    }
-    suspects |= {len(ends) - 1} if TOTAL.fullmatch(body.rows[-1][0]) else set()
-    if not suspects or len(suspects) == len(ends):
+    sources, targets = map(body.column, header.ends)
+    names = set(filter(TOTAL.fullmatch, {*sources, *targets, body.rows[-1][0]}))
+    if not names:
         return body
-    totals, rest = (Table(separator=body.separator) for _ in range(2))
-    for k, (row, line) in enumerate(zip(body.rows, body.lines, strict=True)):
-        part = totals if k in suspects else rest
-        part.rows.append(row)
-        part.lines.append(line)
-    sites = {name for k, pair in enumerate(ends) if k not in suspects for name in pair}
-    footer = suspects == {len(ends) - 1} and not sites.intersection(ends[-1])
+    suspect = [not names.isdisjoint(cells) for cells in zip(body.column(0), sources, targets, strict=True)]
+    totals, rest = body.select(suspect), body.select([not marked for marked in suspect])
+    if not rest.rows:
+        return body
+    sites = {name for k in header.ends for name in rest.column(k)}
+    footer = totals.lines == body.lines[-1:] and sites.isdisjoint((sources[-1], targets[-1]))
     columns = [k for k in range(len(rest.rows[0])) if k not in header.ends]
     if footer or any(_adds_up(totals.column(k), rest.column(k)) for k in columns):
         totals.report_skipped("totals row")
@@ -124,7 +129,7 @@ def _doubt_labels(labels: list[str], cells: list[str], body: Table, header: Head
     """Speak up where a label is more likely a slip than a site."""
     odd = [label for label in labels if site_number(label) is None]
     fractions = [label for label in odd if is_number(label) and not label.isalnum()]
-    if fractions and not header.recognised:
+    if fractions and not header.names_ends:
         raise ValueError(
             f"{body.where(cells.index(fractions[0]) // 2)}, {quoted(fractions[0])} is no site number, "
             "and the table "
@@ -133,15 +138,21 @@ def _doubt_labels(labels: list[str], cells: list[str], body: Table, header: Head
     if 2 * len(odd) < len(labels) and not all(map(str.isdigit, odd)):
         line = body.lines[cells.index(odd[0]) // 2]
         log.warning(f"Most sites are numbered, but took {listed(odd)} for sites too, from line {line}.")
-    if alike := len(labels) - len({label.casefold() for label in labels}):
-        log.warning(f"Kept {counted(alike, 'label')} apart from another that differs only in letter case.")
+    if label := next((label for label in odd if label.startswith(SHEET_ERRORS)), ""):
+        raise ValueError(
+            f"{body.where(cells.index(label) // 2)}, {quoted(label)} is no site. Correct the cell."
+        )
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = " ".join(unicodedata.normalize("NFKC", label).casefold().rstrip(".").split())
+        if seen.setdefault(plain, label) != label:
+            log.warning(f"Kept labels apart that look alike, such as {listed([seen[plain], label])}.")
+            return
 
 
 def _other_columns(body: Table, header: Header) -> dict[str, list[str]]:
     """The columns beside the two ends, by name, or by number from 1 if there is no header."""
     names = header.names or tuple(str(k + 1) for k in range(max(map(len, body.rows))))
-    if len(names) > 1000:
-        raise ValueError(f"An edge list cannot have {len(names):,} columns. Put one link on each line.")
     columns: dict[str, list[str]] = {}
     for k, name in enumerate(names):
         if k in header.ends:

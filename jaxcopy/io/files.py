@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, SupportsInt
 
 MAX_BYTES = 500_000_000
 MAX_ARRAY_BYTES = 2_000_000_000
@@ -130,7 +130,7 @@ def naming(path: str | Path) -> Iterator[Path]:
         raise ValueError(f"{path}: {error}") from None
 
 
-def counted(count: int, noun: str) -> str:
+def counted(count: SupportsInt, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

@@ -20,9 +20,8 @@ _UNREAD = (".json", ".dot", ".gv", ".gdf", ".dl", ".adjlist", ".pkl", ".pickle",
 
 def read_contents(path: Path, options: Options) -> Links | Demography:
     """What a file of any format says."""
-    contents = _unpack(path, options)
-    if isinstance(contents, str):
-        contents = _parse(contents, Path(path.name.lower().removesuffix(".gz")).suffix, options)
+    unpacked, suffix = _unpack(path, options), Path(path.name.lower().removesuffix(".gz")).suffix
+    contents = _parse(unpacked, suffix, options) if isinstance(unpacked, str) else unpacked
     if isinstance(contents, Table):
         return table_links(contents, path, options)
     return grid_links(contents, options) if isinstance(contents, Grid) else contents

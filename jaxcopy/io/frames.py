@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 from jaxcopy.io.cells import NO_VALUE, is_number, site_key, site_number
-from jaxcopy.io.table import MAX_TITLE_ROWS, TOTAL, Row, Table
+from jaxcopy.io.files import log
+from jaxcopy.io.table import MAX_CELLS, MAX_TITLE_ROWS, TOTAL, Row, Table
 
 _SAMPLE = 20  # Rows and columns that are looked at to tell numbers from text.
 
@@ -38,7 +39,9 @@ def find_frame(table: Table) -> Frame | None:
     if frame := _labelled_frame(table):
         return frame
     width = len(table.rows[-1])
-    if len(table.rows) <= 2 * width + MAX_TITLE_ROWS and not _is_value(table.rows[-1][-1]):
+    if len(table.rows) <= min(2 * width + MAX_TITLE_ROWS, MAX_CELLS / width) and not _is_value(
+        table.rows[-1][-1]
+    ):
         mirrored = [(row + ("",) * (width - len(row)))[::-1] for row in table.rows]  # Labels on the right.
         if frame := _labelled_frame(replace(table, rows=mirrored)):
             return frame
@@ -72,21 +75,36 @@ def _column_labels(header: Row, body: list[Row]) -> Row | None:
     shared = firsts & set(map(site_key, filter(None, columns)))
     if len(shared) < 2:
         return None
-    if not any(map(is_number, columns)):
+    if not any(is_number(name) and not name.isalpha() for name in columns):
         return columns
-    # Numbers are labels only if they could not be a row of data.
-    numbers = [site_number(name) for name in columns if is_number(name)]
+    return columns if _numbers_are_labels(header, columns, body) else None
+
+
+def _numbers_are_labels(header: Row, columns: Row, body: list[Row]) -> bool:
+    """The first row of a symmetric matrix also repeats its first column, so the corner has to tell."""
+    corner, numbers = header[0], [site_key(name) for name in columns if is_number(name)]
+    if len(set(numbers)) < len(numbers):
+        return False
+    if len(columns) == len(header):
+        return all(isinstance(number, int) for number in numbers)
     if not all(map(_is_value, header)):
-        return columns if firsts.issuperset(site_key(name) for name in columns if is_number(name)) else None
-    if None in numbers or len(set(numbers)) < len(numbers) or (is_number(header[0]) and not cornerless):
-        return None
-    blank_diagonal = all(_cell(row, k).casefold() in NO_VALUE for k, row in enumerate([header, *body]))
-    if blank_diagonal and not (len(columns) > 2 and _counts_up(columns)):
+        slip = any(map(str.isdigit, corner)) and len(numbers) == len(columns)
+        return not slip and {site_key(row[0]) for row in body}.issuperset(numbers)
+    if is_number(corner):
+        if len(columns) > 2 and _counts_up(columns) and columns == tuple(row[0] for row in body):
+            log.warning(
+                "Read the first row and column as weights. "
+                "If they number the sites, write 'site' in the corner."
+            )
+        return False
+    whole = all(isinstance(number, int) for number in numbers)
+    blank_diagonal = all(_cell(row, k).casefold() in NO_VALUE for k, row in enumerate(body, 1))
+    if whole == blank_diagonal and not (len(columns) > 2 and _counts_up(columns)):
         raise ValueError(
-            "The first row and column could be site numbers or weights. "
-            "In the top left cell, write 'site' if they are site numbers, and 0 if they are weights."
+            "The first row and column could be labels or weights. "
+            "In the top left cell, write 'site' if they are labels, and 0 if they are weights."
         )
-    return columns
+    return whole
 
 
 def _plain_frame(table: Table) -> Frame | None:
@@ -100,7 +118,8 @@ def _plain_frame(table: Table) -> Frame | None:
     width = max(map(len, body))
     named = 2 * sum(not _is_value(row[0]) for row in body[:_SAMPLE]) > len(body[:_SAMPLE])
     # Site numbers above the columns look like data, but they leave the corner blank, or make a row too many.
-    corner = not body[0][0] and not all(_cell(row, k) == "" for k, row in enumerate(body))
+    corner = not body[0][0] and (named or _counts_up(body[0][1:]))
+    corner = corner and not all(_cell(row, k) == "" for k, row in enumerate(body))
     if len(body) > 1 and (corner or (len(body) - 1 == width - named > 2 and _counts_up(body[0][named:]))):
         start, body = start + 1, body[1:]
     if width + 1 >= len(body) + named > 2 and all(_cell(row, k) == "" for k, row in enumerate(body, named)):

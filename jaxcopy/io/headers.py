@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from jaxcopy.io.cells import is_number
+from jaxcopy.io.files import listed
 from jaxcopy.io.table import MAX_TITLE_ROWS, Row, Table
 from jaxcopy.io.weights import OTHER_NAME, WEIGHT_NAME
 
@@ -22,16 +23,22 @@ class Header:
     names: Row = ()
     ends: tuple[int, int] = (0, 1)
     """The columns of a link's source and target."""
-    recognised: bool = False
-    """Whether the names show that the table is an edge list."""
+    names_ends: bool = False
+    """Whether the names say which columns these are."""
     directed: bool = False
+
+    @property
+    def recognised(self) -> bool:
+        """Whether the names show that the table is an edge list."""
+        return self.names_ends or any(WEIGHT_NAME.fullmatch(name) for name in self.names if len(name) > 1)
 
 
 def find_header(table: Table) -> Header:
     """The column names, in a row or in the last comment, and where the links start."""
     rows = table.rows
     for k, row in enumerate(rows[:MAX_TITLE_ROWS]):
-        if (header := _named_ends(row, k, k + 1)) and not _holds_sites(table[k:], header.ends):
+        header = _named_ends(row, k, k + 1)
+        if header and not any(_holds_sites(table[top:], header.ends) for top in range(k + 1)):
             return header
     width = Counter(map(len, rows[::-1])).most_common(1)[0][0]
     for comment in table.comments[-1:]:
@@ -44,14 +51,22 @@ def find_header(table: Table) -> Header:
     while start < min(MAX_TITLE_ROWS, len(rows) - 1) and _is_heading(table[start:], width):
         start += 1
     names = rows[start - 1] if start else ()
-    if len(names) < width or (table.separator == " " and len(names) > width):
+    if len(names) < max(width, 2) or (table.separator == " " and len(names) > width):
         return Header(start, start)
-    free = [
-        k for k, name in enumerate(names) if not (WEIGHT_NAME.fullmatch(name) or OTHER_NAME.fullmatch(name))
-    ]
-    ends = (free[0], free[1]) if len(free) > 1 else (0, 1)
-    recognised = any(map(WEIGHT_NAME.fullmatch, names)) or (width == 2 and _stem(names) is not None)
-    return Header(start - 1, start, names, ends, recognised)
+    return Header(start - 1, start, names, _likely_ends(names))
+
+
+def _likely_ends(names: Row) -> tuple[int, int]:
+    """The first two columns that are named for neither a weight nor a row number."""
+    free = [k for k, name in enumerate(names) if name and not WEIGHT_NAME.fullmatch(name)]
+    plain = [k for k in free if not OTHER_NAME.fullmatch(names[k])]
+    if len(plain) < 2 or plain[:2] == free[:2]:
+        return (free[0], free[1]) if len(free) > 1 else (0, 1)
+    if _stem((names[plain[0]], names[plain[1]])) is None:
+        raise ValueError(
+            f"Which of {listed(names)} are the ends of a link is unclear. Name them source and target."
+        )
+    return plain[0], plain[1]
 
 
 def stated_direction(table: Table) -> bool | None:
@@ -103,7 +118,7 @@ def _is_heading(table: Table, width: int) -> bool:
     """Whether the first row is a title or column names, and not a link."""
     row, below = table.rows[0], table.rows[1:]
     if len(row) == 1:
-        return True
+        return is_number(row[0]) or not _holds_sites(table)
     if all(map(is_number, row)) or _holds_sites(table):
         return False
     if len(row) != width or not row[0]:

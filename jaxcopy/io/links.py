@@ -90,7 +90,7 @@ def largest_component(adjacency: Adjacency) -> Adjacency:
     tie = " Another component is just as large." * int((sizes == len(kept)).sum() > 1)
     log.warning(
         f"Kept the largest strongly connected component, {len(kept):,} of {len(labels):,} sites. "
-        f"Dropped {listed(labels[i] for i in np.flatnonzero(~inside)[:6])}.{tie}"
+        f"Dropped {listed(labels[i] for i in np.flatnonzero(~inside)[:6].tolist())}.{tie}"
     )
     return Adjacency(adjacency.matrix[kept][:, kept], [labels[i] for i in kept], adjacency.directed)
 

@@ -17,18 +17,19 @@ from jaxcopy.io.table import Row, Table
 
 def table_links(table: Table, path: Path, options: Options) -> Links:
     """The links in a table of either layout."""
-    header = find_header(table)
     frame = None if options.layout == "edges" else find_frame(table)
-    if frame and (options.layout or _is_matrix(table, frame, header, path, options)):
+    if frame and (options.layout or frame.certain):
         return grid_links(parse_grid(frame, options.decimal), options)
     if options.layout == "matrix":
         raise ValueError("There are no rows of numbers, so this is no matrix. Leave out --layout matrix.")
+    header = find_header(table)
+    if frame and _is_matrix(table, frame, header, path, options):
+        return grid_links(parse_grid(frame, options.decimal), options)
     return read_edge_list(table, header, options)
 
 
 def _is_matrix(table: Table, frame: Frame, header: Header, path: Path, options: Options) -> bool:
-    if frame.certain:
-        return True
+    """Whether a table without the same labels on both sides is a matrix all the same."""
     named_as_edges = {".edges", ".edgelist", ".el", ".ncol"} & set(path.suffixes)
     stated = stated_direction(table) is not None
     if header.recognised or named_as_edges or (stated and frame.width <= 4) or options.weight is not None:

@@ -130,7 +130,7 @@ def _first_site_row(table: Table, index: dict[Hashable, int]) -> int:
 def _site_and_rate_columns(
     body: Table, header: Row, name: str, index: dict[Hashable, int]
 ) -> tuple[int, int]:
-    """The first column that names the most sites, and the one called `name` or else the only one of numbers."""
+    """The column that names the most sites, and the one called `name` or else the only one of numbers."""
     titles = [title.casefold() for title in header]
     width = len(header) or len(body.rows[0])
     for k, row in enumerate(body.rows):

@@ -17,6 +17,8 @@ MAX_CELLS = 100_000_000
 MAX_TITLE_ROWS = 30
 TOTAL = re.compile(r"((grand|row|col|column)[ _]?)?(totals?|totale|sums?|summe|gesamt|all)\W*(\(.*\))?", re.I)
 
+SHEET_ERRORS = ("#N/A", "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!")
+
 Row = tuple[str, ...]
 
 _SHEET_ROWS = 1_048_576  # The most that a worksheet can have.
@@ -36,6 +38,10 @@ class Table:
 
     def __getitem__(self, part: slice) -> "Table":
         return Table(self.rows[part], self.lines[part], self.comments, self.separator)
+
+    def select(self, kept: Sequence[bool]) -> "Table":
+        rows, lines = itertools.compress(self.rows, kept), itertools.compress(self.lines, kept)
+        return Table(list(rows), list(lines), self.comments, self.separator)
 
     def column(self, index: int) -> list[str]:
         return [row[index] if index < len(row) else "" for row in self.rows]
@@ -59,7 +65,7 @@ def parse_text(text: str, separator: str | None = None) -> Table:
     if hint := re.match(r'"?sep=([\t;,|])"?(?=\n)', text):  # Excel's own way to name the separator.
         text, separator = text[hint.end() :], hint[1]
     sample = (line for line in _lines(text) if line.strip() and not _is_comment(line))
-    separator = separator or _separator([line[:10_000] for line in itertools.islice(sample, 100)])
+    separator = separator or _separator(itertools.islice(sample, 100))
     table = _tidy(_split_text(text, separator, comments), separator)
     table.comments = [comment for line, comment in comments if line < table.lines[0]]
     # A row whose first label is a hashtag looks just like a comment.
@@ -91,12 +97,14 @@ def _lines(text: str) -> Iterator[str]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(" ").startswith(("#", "%", "//", "```"))
+    return line.lstrip(" ").startswith(("#", "%", "//", "```")) and not line.startswith(SHEET_ERRORS)
 
 
-def _separator(sample: list[str]) -> str:
+def _separator(sample: Iterable[str]) -> str:
     """The separator that most lines hold. The later lines count for more, since the first may be titles."""
-    lines = [_without_number_commas(re.sub(r'"[^"]*"', "q", line).strip(" \n")) for line in sample]
+    unquoted = re.sub(r'"[^"]*"', "q", "".join(sample))
+    lines = [_without_number_commas(line[:10_000].strip(" ")) for line in unquoted.split("\n")]
+    lines = [line for line in lines if re.search(r"[\t;,| ]", line)]
     later = lines[len(lines) // 2 :]
     best = max("\t;,|", key=lambda mark: sum(mark in line for line in lines + later))
     if 2 * sum(best in line for line in later) <= len(later):

@@ -111,7 +111,9 @@ def test_rows_that_sum_to_one_suggest_rates(saved, read, caplog):
         (",1,2,3\n1,0,1,2\n2,3,0,4\n", "must be square"),
         (CLEAN.replace(",a,b,c", ",b,a,C."), "neither the labels nor the order"),
         (TOTALS.replace("4503", "9"), "do not hold the sums"),
-        (",4,7\n4,,2\n7,2,\n", "site numbers or weights"),
+        (",4,7\n4,,2\n7,2,\n", "labels or weights"),
+        (",1.5,7\n1.5,0,2\n7,2,0\n", "labels or weights"),
+        ("0?,3,7,5\n3,0,2,1\n7,2,0,1\n5,1,1,0\n", "line 1, in column 1, '0.' is not a number"),
         ("0 1 1 1 1\n1 0 1 1 1\n", "2 rows of 5 numbers"),
     ],
 )
