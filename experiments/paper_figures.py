@@ -4,6 +4,7 @@ python -m experiments.paper_figures [--out docs/figures] [--work DIR]
 """
 
 import argparse
+import dataclasses
 from pathlib import Path
 
 import jax
@@ -12,25 +13,28 @@ from matplotlib.figure import Figure
 
 import jaxcopy as jc
 
-SIZES = (10, 15, 20, 25, 30, 40, 60, 80, 160)
 CHANCES = (0, 0.003, 0.01, 0.03, 0.1, 1)
-PROFILE_SIZES = (20, 40, 80, 160)
 PROFILE_CHANCES = (0.1, 0.01)
 # (N, the values of p, realisations). The scatter between networks shrinks as their cost grows.
-LARGE = ((400, CHANCES, 32), (1000, CHANCES, 8), (4000, (0.003, 0.01), 3))
+RATIOS = [(n, CHANCES, 400) for n in (10, 15, 20, 25, 30, 40, 80)] + [
+    (160, CHANCES, 100),
+    (1000, (0, 0.003, 0.01, 0.1, 1), 4),
+    (4000, (0.003,), 3),
+]
+PROFILE_SIZES = (20, 40, 80, 160)
 
 
-def measure(work: Path | None, sizes=SIZES, large=LARGE, profile_sizes=PROFILE_SIZES, realisations=400):
+def measure(work: Path | None):
     """A scan of the timescales, and one of P_d."""
     ratios_out, profiles_out = (work and work / name for name in ("ratios", "profiles"))
     ensembles = {}
-    for n, chances, count in [*((n, CHANCES, realisations) for n in sizes), *large]:
+    for n, chances, realisations in RATIOS:
         print(f"N = {n}", flush=True)
-        ratios = jc.scan(n, chances, realisations=count, out=ratios_out)
+        ratios = jc.scan(n, chances, realisations=realisations, out=ratios_out)
         ensembles |= ratios.ensembles
-    count = max(realisations // 4, 2)
-    profiles = jc.scan(profile_sizes, PROFILE_CHANCES, realisations=count, profile=True, out=profiles_out)
-    return type(ratios)(ensembles), profiles
+    print("P_d", flush=True)
+    profiles = jc.scan(PROFILE_SIZES, PROFILE_CHANCES, realisations=100, profile=True, out=profiles_out)
+    return dataclasses.replace(ratios, ensembles=ensembles), profiles
 
 
 def draw(ratios, profiles, out: Path) -> None:

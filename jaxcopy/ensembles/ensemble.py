@@ -14,14 +14,24 @@ from jax import Array, lax
 from jaxcopy.checks import per_site, tolerance, whole_number
 from jaxcopy.coalescent.summaries import ring_profile
 from jaxcopy.coalescent.timescales import quasistationary, timescales
-from jaxcopy.ensembles.batches import ARRAYS_PER_SOLVE, batch_per_device, in_batches, local_devices, spread
+from jaxcopy.ensembles.batches import (
+    ARRAYS_PER_SOLVE,
+    Batching,
+    in_batches,
+    plan_batches,
+    run_batches,
+    spread,
+)
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.model.model import Model
 from jaxcopy.model.validation import require_coalescence
-from jaxcopy.networks.generators import checked_key, checked_probability, small_world
+from jaxcopy.networks.generators import Sampler, checked_key, checked_probability, small_world
+from jaxcopy.networks.matrices import Dense, Matrix
 from jaxcopy.networks.network import Network
 from jaxcopy.tracing import is_traced, pytree
+
+_MOST_DENSE_SITES = 200  # Up to here, a sparse product saves less than compiling it for each p costs.
 
 
 @pytree
@@ -79,7 +89,7 @@ def small_world_ensemble(
     """T1 and T2 of many small worlds at site size 1, and with `profile` their P_d.
 
     Realisation k is the network `small_world(jax.random.fold_in(key, k), n, p)`. `batch_size` is how many
-    each device solves at once; it changes the speed and the memory, not the answer. Failures give a warning.
+    each device solves under one `vmap`; it changes the speed and memory, not the answer. Failures warn.
 
     Called eagerly it uses every local device. Under `jit`, `vmap` or `grad` it uses one.
     """
@@ -142,15 +152,15 @@ def solve_realisations(
     distinct = indices if recipe.is_random else indices[:1]
     ensemble = _solve_batches(key, distinct, recipe, rates, batch_size)
     for row in np.flatnonzero(~ensemble.converged):
-        with contextlib.suppress(ConvergenceError):
-            network = _draw(recipe, distinct[row], key)
+        with contextlib.suppress(ConvergenceError, ValueError):  # The latter, if it overflowed its layout.
+            network = _realisation(key, distinct[row], recipe)
             retried = _measure(recipe.profile, recipe.rtol, "auto", network, rates)
             for column, value in zip(jax.tree.leaves(ensemble), jax.tree.leaves(retried), strict=True):
                 column[row] = value
     return pick(ensemble, np.arange(len(indices)) % len(distinct))
 
 
-def _draw(recipe: Recipe, index: Any, key: Array) -> Network:
+def _realisation(key: Array, index: Any, recipe: Recipe) -> Network:
     return small_world(jax.random.fold_in(key, index), recipe.n, recipe.p)
 
 
@@ -167,44 +177,66 @@ def _measure(profile: bool, rtol: float, method: str, network: Network, rates: R
     return Ensemble(t1, t2, converged, times.steps, times.residual, by_distance)
 
 
+def _for_batches(links: Matrix) -> Network:
+    return Network(Dense(links.dense()) if links.size <= _MOST_DENSE_SITES else links, directed=False)
+
+
+def _draw(index: Array, source: tuple[Sampler, Array]) -> Network:
+    sampler, key_data = source
+    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return _for_batches(sampler.draw(jax.random.fold_in(key, index)))
+
+
 @functools.lru_cache(maxsize=32)
-def _program(function: Callable, options: tuple, layout: Any, devices: tuple) -> Callable:
+def _program(function: Callable, options: tuple, layout: Any, batching: Batching) -> Callable:
     """A program for each `layout`. Only recent ones are kept, or a long scan would pile them up."""
-    return spread(functools.partial(function, *options), devices)
+    return spread(functools.partial(function, *options), batching)
 
 
 def _solve_batches(
     key: Array, indices: np.ndarray, recipe: Recipe, rates: Rates, batch_size: int | None
 ) -> Ensemble:
-    devices = local_devices()
-    share = -(-len(indices) // len(devices))
-    size = len(devices) * (min(batch_size, share) if batch_size else batch_per_device(recipe.n, share))
+    n, p, profile, rtol = recipe
+    batching = plan_batches(n, len(indices), batch_size)
     # Through the host, since the caller's arrays may be tied to one device.
-    key, rates = jax.random.wrap_key_data(np.asarray(jax.random.key_data(key))), jax.device_get(rates)
+    key_data, rates = jax.device_get((jax.random.key_data(key), rates))
+
+    if recipe.is_random:
+        # Drawing is compiled apart from solving, so that all dense networks of one size share a solver.
+        sampler = Sampler.of(n, p)
+        program = _program(_draw, (), jax.tree.structure(sampler), batching)
+
+        def networks(batch: np.ndarray) -> Network:
+            return program(batch, (sampler, key_data))
+    else:
+        only = _for_batches(small_world(key, n, p)._incoming)
+
+        def networks(batch: np.ndarray) -> Network:
+            return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (len(batch), *leaf.shape)), only)
 
     def solve(batch: np.ndarray) -> Ensemble:
-        # Drawing is compiled apart from solving, so that all dense networks of one size share a solver.
-        networks = _program(_draw, (recipe,), None, devices)(batch, key)
-        layout = recipe.n, jax.tree.structure(networks)
-        solver = _program(_measure, (recipe.profile, recipe.rtol, "lanczos"), layout, devices)
-        return jax.tree.map(np.array, solver(networks, rates))
+        members = networks(batch)
+        solver = _program(_measure, (profile, rtol, "lanczos"), (n, jax.tree.structure(members)), batching)
+        return jax.tree.map(np.array, solver(members, rates))
 
-    return pick(join([solve(batch) for batch in in_batches(indices, size)]), slice(len(indices)))
+    return pick(join(run_batches(solve, indices, batching)), slice(len(indices)))
 
 
 def _solve_traced(
     key: Array, indices: np.ndarray, recipe: Recipe, rates: Rates, batch_size: int | None
 ) -> Ensemble:
     count = len(indices) if recipe.is_random else 1
-    size = min(batch_size or batch_per_device(recipe.n, count), count)
-    return pick(_map_batches(key, rates, recipe, count, size), indices % count)
+    batching = plan_batches(recipe.n, count, batch_size, one_device=True)
+    return pick(_map_batches(key, rates, recipe, count, batching), indices % count)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))
-def _map_batches(key: Array, rates: Rates, recipe: Recipe, count: int, size: int) -> Ensemble:
+def _map_batches(key: Array, rates: Rates, recipe: Recipe, count: int, batching: Batching) -> Ensemble:
     @jax.checkpoint  # A gradient solves each batch again, rather than keep the N x N arrays of them all.
-    @jax.vmap
     def solve(index: Array) -> Ensemble:
-        return _measure(recipe.profile, recipe.rtol, "auto", _draw(recipe, index, key), rates)
+        return _measure(recipe.profile, recipe.rtol, "auto", _realisation(key, index, recipe), rates)
 
-    return jax.tree.map(jnp.concatenate, lax.map(solve, in_batches(np.arange(count), size)))
+    if not batching.vectorised:
+        return lax.map(solve, np.arange(count))
+    batches = lax.map(jax.vmap(solve), in_batches(np.arange(count), min(batching.size, count)))
+    return jax.tree.map(jnp.concatenate, batches)

@@ -1,6 +1,5 @@
 """The paper's networks: the ring, the complete network and the small worlds between them."""
 
-import functools
 import numbers
 from typing import Any
 
@@ -16,7 +15,7 @@ from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.networks.matrices import Dense, Matrix, Sparse, prefers_dense
 from jaxcopy.networks.network import Network
 from jaxcopy.networks.product import Groups, plan_groups
-from jaxcopy.tracing import float_type, is_traced
+from jaxcopy.tracing import float_type, is_traced, pytree, static
 
 _OVERFLOW = 1e-11  # The chance that a sample exceeds one of the caps that fix its layout.
 _BYTES_PER_ENTRY = 120  # While a sparse network is being built.
@@ -51,14 +50,10 @@ def small_world(key: Array, n: int, p: float) -> Network:
     key, n, p = checked_key(key), whole_number("n", n), checked_probability(p)
     if p == 0 or n <= 3:
         return ring(n)
-    entries = n * (2 + (n - 3) * p)
-    dense = prefers_dense(n, entries)
-    needed = square_bytes(n, 4) if dense else entries * _BYTES_PER_ENTRY
-    require_memory(needed, f"A small world of {n:,} sites with p = {p:g}", "Use fewer sites or a smaller p.")
     if p == 1:
         return complete(n)
-    matrix: Matrix = (_sample_dense if dense else _sample_sparse)(key, n, p)
-    if not dense and not is_traced(matrix) and np.isnan(np.asarray(matrix.values)[0]):
+    matrix = Sampler.of(n, p).draw(key)
+    if isinstance(matrix, Sparse) and not is_traced(matrix) and np.isnan(np.asarray(matrix.values)[0]):
         raise ValueError(
             f"This small world has more links than the layout for n = {n}, p = {p:g}. Use another key."
         )
@@ -83,9 +78,30 @@ def checked_probability(p: Any) -> float:
     return abs(float(p))  # Not -0.0.
 
 
-def _own_key(key: Array, n: int, p: float) -> Array:
-    """Without this, the points of a scan would share their draws, and so their errors."""
-    return jax.random.fold_in(jax.random.fold_in(key, n), np.float32(p).view(np.uint32))
+@pytree
+class Sampler:
+    """Small worlds with 0 < p < 1. Only a sparse layout depends on p, so dense ones share a program."""
+
+    label: Any
+    """Tells one p from another. Without it the points of a scan would share their draws, and their errors."""
+    threshold: Any
+    n: int = static()
+    sparse_p: float | None = static()
+
+    @classmethod
+    def of(cls, n: int, p: float) -> "Sampler":
+        entries = n * (2 + (n - 3) * p)
+        dense = prefers_dense(n, entries)
+        needed = square_bytes(n, 4) if dense else entries * _BYTES_PER_ENTRY
+        require_memory(needed, f"A small world of {n:,} sites with p = {p:g}", "Use a smaller n or p.")
+        return cls(np.float32(p).view(np.uint32), _threshold(p), n, None if dense else p)
+
+    @jax.jit
+    def draw(self, key: Array) -> Matrix:
+        key = jax.random.fold_in(jax.random.fold_in(key, self.n), self.label)
+        if self.sparse_p is None:
+            return _sample_dense(key, self.n, self.threshold)
+        return _sample_sparse(key, self.n, self.sparse_p)
 
 
 def _threshold(chance: Any) -> np.ndarray:
@@ -93,18 +109,15 @@ def _threshold(chance: Any) -> np.ndarray:
     return np.minimum(np.rint(chance * 2.0**32), 2**32 - 1).astype(np.uint32)
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _sample_dense(key: Array, n: int, p: float) -> Dense:
+def _sample_dense(key: Array, n: int, threshold: Array) -> Dense:
     distance = jnp.arange(n)[None, :] - jnp.arange(n)[:, None]
-    drawn = jax.random.bits(_own_key(key, n, p), (n, n), jnp.uint32) < _threshold(p)
+    drawn = jax.random.bits(key, (n, n), jnp.uint32) < threshold
     upper = (distance == 1) | (distance == n - 1) | ((distance > 1) & drawn)
     return Dense((upper | upper.T).astype(float_type()))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
 def _sample_sparse(key: Array, n: int, p: float) -> Sparse:
     """Each site draws the links to the half of the ring ahead of it, by geometric gaps between them."""
-    key = _own_key(key, n, p)
     gap_at_most = _threshold(-np.expm1(np.arange(n // 2) * np.log1p(-p)))
     sites = jnp.arange(n, dtype=jnp.int32)
     # On an even ring, the pair of opposite sites belongs to the first of them.

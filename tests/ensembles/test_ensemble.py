@@ -10,6 +10,7 @@ import pytest
 import reference
 
 import jaxcopy as jc
+from experiments.benchmarks.ensembles import one_by_one
 from jaxcopy.ensembles import ensemble as ensembles
 
 KEY = jax.random.key(0)
@@ -17,8 +18,7 @@ KEY = jax.random.key(0)
 # Mean T1 / T2 and its standard error, from an independent NumPy code. Exact ones are good to half a digit.
 KNOWN_RATIOS = {
     10: {0: (0.2732, 0), 0.01: (0.286, 2e-3), 0.1: (0.264, 4e-3), 1: (0.0635, 0)},
-    40: {0: (0.4145, 0), 0.01: (0.327, 7e-3), 0.1: (0.0542, 5e-4), 1: (0.0165, 0)},
-    80: {0.01: (0.131, 6e-3)},
+    80: {0: (0.4538, 0), 0.01: (0.131, 6e-3), 0.1: (0.0194, 2e-4), 1: (0.0083, 0)},
 }
 
 
@@ -51,18 +51,17 @@ def test_rates_may_differ_by_site(seed):
     assert_exact(jc.small_world_ensemble(KEY, 10, 0.1, 3, m, c), m=m, c=c)
 
 
-def test_a_sparse_batch_matches_one_at_a_time():
-    ensemble = jc.small_world_ensemble(KEY, 80, 0.01, 4)
-    for k in range(4):
-        alone = jc.timescales(jc.Model.from_network(network(k, 80, 0.01)))
-        np.testing.assert_allclose([ensemble.t1[k], ensemble.t2[k]], [alone.t1, alone.t2], rtol=1e-9)
+def test_sparse_networks_match_arpack():
+    ensemble = jc.small_world_ensemble(KEY, 201, 0.02, 3)
+    adjacencies = [nx.to_numpy_array(network(k, 201, 0.02).to_networkx()) for k in range(3)]
+    np.testing.assert_allclose([ensemble.t1, ensemble.t2], one_by_one(adjacencies, 20), rtol=1e-9)
 
 
 def test_four_devices_share_the_work_and_change_nothing(tmp_path):
     script = """
 import sys, jax, numpy as np, jaxcopy as jc
-from jaxcopy.ensembles.batches import local_devices, spread
-assert len(spread(lambda a, b: a + b, local_devices())(np.arange(4), 1).devices()) == 4
+from jaxcopy.ensembles.batches import plan_batches, spread
+assert len(spread(lambda a, b: a + b, plan_batches(10, 4, 1))(np.arange(4), 1).devices()) == 4
 key = jax.device_put(jax.random.key(0), jax.devices()[1])
 ensemble = jc.small_world_ensemble(key, 10, 0.1, 11, batch_size=2)
 np.save(sys.argv[1], [ensemble.t1, ensemble.t2])
@@ -125,7 +124,7 @@ def test_a_failure_is_counted_and_spoils_the_mean(lanczos_misses_realisation_1, 
 
 
 def mean_t2(m, c, realisations=5):
-    return jc.small_world_ensemble(KEY, 10, 0.1, realisations, m, c, batch_size=2).t2.mean()
+    return jc.small_world_ensemble(KEY, 10, 0.1, realisations, m, c).t2.mean()
 
 
 def test_the_gradient_of_a_mean_matches_dense_b():
@@ -135,7 +134,13 @@ def test_the_gradient_of_a_mean_matches_dense_b():
 
     gradient = jax.jit(jax.grad(mean_t2, (0, 1)))
     np.testing.assert_allclose(gradient(0.7, 2.0), [slope(1, 0), slope(0, 1)], rtol=1e-6)
-    assert np.isnan(gradient(-0.7, 2.0)).all()
+    assert np.isnan(gradient(0.7, -2.0)).all()
+
+
+def test_a_traced_ensemble_lowers_for_cuda_in_padded_batches():
+    traced = jax.jit(lambda: jc.small_world_ensemble(KEY, 10, 0.1, 5, batch_size=2).t2).trace()
+    assert traced.out_info.shape == (5,)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
 def test_a_gradient_keeps_no_pair_array_for_each_realisation():

@@ -117,8 +117,8 @@ def test_a_sample_that_overflows_its_layout_is_reported_and_never_cut(monkeypatc
         fits = (degrees[:, 0] <= 8) & (degrees[:, 5] <= 5)
         monkeypatch.setattr(generators, "_degree_groups", lambda *_: ((5, 8), (n - 5, 5)))
     assert 0 < fits.sum() < len(fits)
-    generators._sample_sparse.clear_cache()
-    request.addfinalizer(generators._sample_sparse.clear_cache)
+    generators.Sampler.draw.clear_cache()
+    request.addfinalizer(generators.Sampler.draw.clear_cache)
 
     cramped = adjacencies(KEYS[:40], n, p)
     np.testing.assert_array_equal(np.isnan(cramped).any((1, 2)), ~fits)
