@@ -87,8 +87,8 @@ def estimate_t2(key: Array, model: Model, *, rtol: float = 1e-2, max_events: flo
     if not isinstance(max_events, numbers.Real) or not 0 < max_events < math.inf:
         raise ValueError(f"max_events is {max_events!r}, but must be a plain, finite, positive number.")
     t1 = relaxation_time(model, rtol=rtol)
-    estimate, search = _estimate(
-        stream, prepare(model), lax.stop_gradient(model.site_size), t1, rtol, max_events
+    estimate, search = estimate_given_t1(
+        stream, prepare(model), lax.stop_gradient(model.site_size), t1, rtol, float(max_events)
     )
     if not is_traced(estimate) and not estimate.converged:
         raise ConvergenceError(_explain(estimate, search, rtol, max_events))
@@ -96,7 +96,7 @@ def estimate_t2(key: Array, model: Model, *, rtol: float = 1e-2, max_events: flo
 
 
 @jax.jit
-def _estimate(
+def estimate_given_t1(
     stream: Array, model: Prepared, site_size: Array, t1: Array, rtol: float, max_events: float
 ) -> tuple[Estimate, Search | None]:
     tick = site_size / model.unit
@@ -116,14 +116,11 @@ def _search(stream: Array, model: Prepared, t1: Array, goal: float, max_events: 
     terrain = survey(model)
     pair_rate = 2 * jnp.sum(model.stationary * terrain.exits)
     # Only detailed balance proves that no mode but the slowest outlives T1. Without it, allow for twice that.
-    settling = t1 if model.reversible else 2 * t1
+    settling, first_horizon = (t1, 4 * t1) if model.reversible else (2 * t1, 6 * t1)
 
     def begin(horizon: Array) -> Tally:
         times = jnp.stack([horizon / 2, horizon])
         return Tally(times, unparted_terms(terrain, times), jnp.asarray(0), jnp.zeros(4), jnp.zeros((4, 4)))
-
-    def affordable(horizon: Array, events: Array) -> Array:
-        return events + BATCH * pair_rate * horizon <= max_events
 
     def add_batch(search: Search) -> Search:
         too_short = search.reading.least_bias > goal / 3
@@ -144,9 +141,10 @@ def _search(stream: Array, model: Prepared, t1: Array, goal: float, max_events: 
     def unfinished(search: Search) -> Array:
         return ~(search.too_close | search.too_costly | (search.reading.error <= goal))
 
-    unread, tally = Reading(*jnp.array([jnp.nan, jnp.inf, 0, jnp.inf])), begin(3 * settling)
+    unread, tally = Reading(*jnp.array([jnp.nan, jnp.inf, 0, jnp.inf])), begin(first_horizon)
+    affordable = BATCH * pair_rate * first_horizon <= max_events
     # T1 is NaN for a model that is not valid, which stops the search here too.
-    start = Search(stream, tally, unread, jnp.zeros(()), jnp.asarray(False), ~affordable(3 * settling, 0))
+    start = Search(stream, tally, unread, jnp.zeros(()), jnp.asarray(False), ~affordable)
     return lax.while_loop(unfinished, add_batch, start)
 
 

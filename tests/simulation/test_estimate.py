@@ -1,0 +1,96 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+import scipy.sparse
+import scipy.stats
+
+import jaxcopy as jc
+
+KEY = jax.random.key(0)
+N = 30
+UNEVEN_C = reference.random_c(1, N)
+
+
+def random_model(reversible, c):
+    rates = reference.random_rates(2, N, reversible=reversible, spread=0.5, density=0.1)
+    return jc.Model.from_rates(rates, c, 7.0), 7 * reference.solve(rates, c).t2
+
+
+@pytest.mark.parametrize(("reversible", "c"), [(True, UNEVEN_C), (True, np.inf), (False, UNEVEN_C)])
+def test_the_standard_error_covers_the_exact_t2_at_its_rate(reversible, c):
+    model, exact = random_model(reversible, c)
+    results = [jc.estimate_t2(key, model, rtol=0.06) for key in jax.random.split(KEY, 200)]
+    t2, error = np.array([(result.t2, result.standard_error) for result in results]).T
+    scores = (t2 - exact) / error
+    assert (3 * error <= 0.06 * t2).all()
+    assert abs(scores.mean()) < 0.3
+    for width in (1, 2):
+        covered = int((np.abs(scores) < width).sum())
+        assert scipy.stats.binomtest(covered, 200, 2 * scipy.stats.norm.cdf(width) - 1).pvalue > 1e-3
+
+
+def test_it_lengthens_its_walks_until_the_bias_is_gone():
+    rates = np.kron(np.eye(2), np.ones((15, 15)) / 14) + np.kron(1 - np.eye(2), np.eye(15)) / 10
+    model = jc.Model.from_rates(rates, np.repeat([3.0, 0.0], 15))
+    exact = reference.solve(rates, np.asarray(model.c)).t2
+    result = jc.estimate_t2(KEY, model, rtol=0.004)
+    assert result.horizon > 4 * result.t1
+    assert abs(result.t2 - exact) < 3 * result.standard_error <= 0.004 * result.t2
+
+
+def test_sites_outside_the_closed_class_count_for_nothing():
+    rates = np.ones((N, N))
+    rates[:, :5] = 0
+    result = jc.estimate_t2(KEY, jc.Model.from_rates(rates, 20.0))
+    assert abs(result.t2 - reference.solve(rates[5:, 5:], 20.0).t2) < 4 * result.standard_error
+
+
+@pytest.mark.parametrize(("c", "t2"), [(2.0, 5.0), (np.inf, 0.0)])
+def test_one_site_is_exact(c, t2):
+    result = jc.estimate_t2(KEY, jc.Model.from_rates([[0.0]], c, 10))
+    assert (result.t1, result.t2, result.standard_error) == (0, t2, 0)
+
+
+@pytest.mark.parametrize("rates", [reference.biased_chain(N, 1, 1), np.roll(np.eye(N), 1, 1), np.eye(N, k=1)])
+@pytest.mark.parametrize("c", [1.0, np.inf])
+def test_it_says_when_the_timescales_are_too_close(rates, c):
+    with pytest.raises(jc.ConvergenceError, match="too close"):
+        jc.estimate_t2(KEY, jc.Model.from_rates(rates, c), max_events=2e8)
+
+
+@pytest.mark.parametrize(("rtol", "max_events"), [(1e-6, 1e7), (1e-2, 10)])
+def test_it_keeps_to_its_budget(rtol, max_events):
+    with pytest.raises(jc.ConvergenceError, match="more than max_events"):
+        jc.estimate_t2(KEY, jc.Model.from_network(jc.complete(N)), rtol=rtol, max_events=max_events)
+
+
+def test_it_composes_with_jit_and_vmap_and_marks_bad_members():
+    def estimate(key, c):
+        return jc.estimate_t2(key, jc.Model.from_network(jc.complete(N), c=c), rtol=0.06)
+
+    keys, c = jax.random.split(KEY, 3), jnp.array([1.0, 2.0, -1.0])
+    batched = jax.jit(jax.vmap(estimate))
+    batch = batched(keys, c)
+    assert batch.t2[1] == pytest.approx(float(estimate(keys[1], 2.0).t2), rel=1e-6)
+    assert batch.converged.tolist() == [True, True, False] and np.isnan(batch.t2[2])
+    assert "callback" not in batched.trace(keys, c).lower(lowering_platforms=("cuda",)).as_text()
+
+
+def test_a_network_far_too_large_for_its_pairs_in_float32(float32):
+    """Here a lineage flips one of 16 bits, and T2 solves a sum over the hypercube's known spectrum."""
+    bits, sites = 16, np.arange(2**16)
+    neighbours = (sites[:, None] ^ 2 ** np.arange(bits)[None]).ravel()
+    rates = scipy.sparse.csr_array((np.full(len(neighbours), 1 / bits), (sites.repeat(bits), neighbours)))
+    k = np.arange(1, bits + 1)
+    exact = len(sites) * (1 + (scipy.stats.binom.pmf(k, bits, 0.5) * bits / (4 * k)).sum())
+    result = jc.estimate_t2(KEY, jc.Model.from_rates(rates))
+    assert result.t2.dtype == np.float32 and result.t1 == pytest.approx(bits / 2, rel=1e-3)
+    assert abs(result.t2 - exact) < 4 * result.standard_error
+
+
+@pytest.mark.parametrize("options", [{"rtol": 0}, {"rtol": 2}, {"max_events": 0}, {"max_events": "many"}])
+def test_bad_input_is_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        jc.estimate_t2(KEY, jc.Model.from_network(jc.complete(N)), **options)
