@@ -91,3 +91,25 @@ def assert_close(actual, expected, rtol):
     expected = np.asarray(expected, float)
     assert np.shape(actual) == expected.shape
     assert np.abs(np.asarray(actual) - expected).max() <= rtol * np.abs(expected).max()
+
+
+def solve_precisely(rates, c, digits=60):
+    """T1, T2 and T3 in many digits, from B on the symmetric arrays. For stiff models of a few sites."""
+    import mpmath
+
+    n = len(rates)
+    c = np.broadcast_to(np.asarray(c, float), n)
+    with mpmath.workdps(digits):
+        a = mpmath.matrix((np.array(rates) * (1 - np.eye(n))).tolist())
+        for i in range(n):
+            a[i, i] = -sum(a[i, j] for j in range(n))
+        states = [(i, j) for i in range(n) for j in range(i, n) if i < j or np.isfinite(c[i])]
+        b = mpmath.zeros(len(states))
+        for row, (i, j) in enumerate(states):
+            b[row, row] -= c[i] if i == j else 0
+            for k in range(n):
+                for pair, rate in (((k, j), a[i, k]), ((i, k), a[j, k])):
+                    if (state := tuple(sorted(pair))) in states:
+                        b[row, states.index(state)] += rate
+        one, two = (sorted(-float(mpmath.re(x)) for x in mpmath.eig(m, right=False)) for m in (a, b))
+    return SimpleNamespace(t1=1 / one[1], t2=1 / two[0], t3=1 / min(one[1], two[1]))

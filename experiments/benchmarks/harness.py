@@ -1,9 +1,12 @@
 """What every benchmark shares: the row that it reports, and how it is timed."""
 
+import ctypes
+import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -19,14 +22,39 @@ class Row:
     peer: str = ""
     peer_seconds: float = float("nan")
     note: str = ""
+    peak_bytes: float = float("nan")
 
 
-class Timing(NamedTuple):
+@dataclass(frozen=True)
+class Timing:
     result: Any
     seconds: float
     """The best warm run."""
     compile_seconds: float
     """What the first run took beyond that."""
+    peak_bytes: float
+    """The most memory that a warm run added to the process. It is measured on the CPU only."""
+
+    def row(self, case: str, peer: str = "", peer_seconds: float = float("nan"), note: str = "") -> Row:
+        return Row(case, self.seconds, self.compile_seconds, peer, peer_seconds, note, self.peak_bytes)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.result, self.seconds, self.compile_seconds))
+
+
+def _resident(field: str) -> float:
+    return 1024.0 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def _watch_memory() -> Callable[[], float]:
+    """Reset Linux's high-water mark, and return a function that tells how far it has risen since."""
+    try:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)  # Or memory that was freed but kept would hide the rise.
+        Path("/proc/self/clear_refs").write_text("5")
+    except OSError:
+        return lambda: float("nan")
+    before = _resident("VmRSS")
+    return lambda: _resident("VmHWM") - before if jax.default_backend() == "cpu" else float("nan")
 
 
 def timed(run: Callable[[], Any], *, repeats: int = 5, patience: float = 4.0, warm_up: bool = True) -> Timing:
@@ -38,10 +66,10 @@ def timed(run: Callable[[], Any], *, repeats: int = 5, patience: float = 4.0, wa
         return result, time.perf_counter() - start
 
     result, first = once()
-    times = [] if warm_up else [first]
+    times, peak = [] if warm_up else [first], _watch_memory()
     while len(times) < repeats and sum(times) < patience:
         times.append(once()[1])
-    return Timing(result, min(times), max(first - min(times), 0.0))
+    return Timing(result, min(times), max(first - min(times), 0.0), peak())
 
 
 def require_agreement(ours: Any, theirs: Any, rtol: float) -> None:

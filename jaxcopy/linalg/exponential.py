@@ -48,7 +48,7 @@ def _pade_factors() -> tuple[np.ndarray, np.ndarray]:
 
 def _small_exponential(h: Array, scaled_time: Array) -> Array:
     """The first column of exp(scaled_time (1 - h^(-1))). h is not inverted, since fast modes make it near singular."""
-    squarings, eye = (7 if epsilon() < 1e-10 else 4), jnp.eye(len(h))
+    squarings, eye = (9 if epsilon() < 1e-10 else 5), jnp.eye(len(h))
     z = scaled_time / 2**squarings * (h - eye)
 
     def multiply(product: Array, roots: tuple[Array, Array]) -> tuple[Array, None]:
@@ -75,13 +75,16 @@ def _window(resolve: LinearMap, x: Array, scaled_times: Array, wanted: Array, rt
         h = jnp.where(used[:, None] & used[None, :], krylov.projection[:BASIS], jnp.eye(BASIS))
         weights = jax.vmap(_small_exponential, (None, 0))(h, scaled_times)
         peaks = jnp.abs(krylov.basis[:BASIS]).max(axis=1)
-        # Entries far below the start are known only to the start's rounding.
-        scale = jnp.maximum(jnp.linalg.norm(weights, axis=1), 1e4 * epsilon() / rtol) * peaks[0]
+        remaining = jnp.linalg.norm(weights, axis=1)
+        scale = remaining * jnp.min(peaks, where=used, initial=1)
         errors = jnp.sum(jnp.abs(weights - state.weights) * peaks[None, :], axis=1) / scale
-        return _Subspace(krylov, size, weights, jnp.where(state.size > 0, errors, jnp.inf))
+        # Beyond this much decay in one step, the small exponential loses relative accuracy.
+        trusted = (state.size > 0) & (remaining > epsilon() ** 1.25)
+        return _Subspace(krylov, size, weights, jnp.where(trusted, errors, jnp.inf))
 
     def unfinished(state: _Subspace) -> Array:
-        return (state.size < BASIS) & (wanted & ~(state.errors <= rtol)).any()
+        hopeful = (state.size <= _CHECK_EVERY) | (state.errors < jnp.inf)
+        return (state.size < BASIS) & (wanted & hopeful & (state.errors > rtol)).any()
 
     unknown = jnp.full(len(wanted), jnp.inf)
     return lax.while_loop(
@@ -131,9 +134,10 @@ def evolve(
         found = matmul(weights[_RUNGS:], basis).reshape(results.shape)
         results = jnp.where(good[_RUNGS:].reshape(-1, *x.ndim * (1,)), found, results)
         best = jnp.argmax(jnp.where(good, targets, -1))
-        x = matmul(weights[best], basis).reshape(x.shape)
-        reach = jnp.where(good[_RUNGS - 1], jnp.inf, 2 * (targets[best] - now))
-        return x, jnp.where(good.any(), targets[best], jnp.nan), results, reach, turns + 1
+        x = jnp.where(good.any() | jnp.isnan(basis).any(), matmul(weights[best], basis).reshape(x.shape), x)
+        advance = jnp.where(good.any(), targets[best] - now, first * 0.5 ** (_RUNGS + 1))
+        reach = jnp.where(good[_RUNGS - 1] & (first < reach), jnp.inf, 2 * advance)
+        return x, jnp.where(good.any(), targets[best], now), results, reach, turns + 1
 
     def alive(x: Array) -> Array:
         return jnp.abs(x).max() > jnp.finfo(x).tiny ** 0.4

@@ -102,10 +102,10 @@ def require_model(model: Any) -> None:
 @jax.jit
 def _share_out(incoming: Matrix, m: Array) -> Matrix:
     """m_vu = m_v w_uv / sum_k w_kv. Bad traced input gives NaN, which two negative signs would not."""
-    weights = jnp.where(incoming.values >= 0, incoming.values, jnp.nan)
+    weights = incoming.values * jnp.where(incoming.values >= 0, 1, jnp.nan)
     total = incoming.row_sum(weights)
     valid = (m >= 0) & (total < jnp.inf)
-    scale = jnp.where(valid, m, jnp.nan) / jnp.where(total == 0, 1, total)
+    scale = m * jnp.where(valid, 1, jnp.nan) / jnp.where(total == 0, 1, total)
     return off_diagonal(incoming, weights * incoming.at_rows(scale))
 
 

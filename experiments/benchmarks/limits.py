@@ -1,0 +1,51 @@
+"""How far the solvers are from the machine's own limits, and how they grow with N."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+import jaxcopy as jc
+from experiments.benchmarks import networks
+from experiments.benchmarks.harness import Row, timed
+from jaxcopy.model.prepared import prepare
+
+
+def beside_eigh(case: str, model: jc.Model) -> Row:
+    ours = timed(partial(jc.timescales, model), repeats=3)
+    matrix = jnp.sqrt(model.rates * model.rates.T) - jnp.diag(model.rates.sum(1))
+    peer = timed(partial(jnp.linalg.eigh, matrix), repeats=3, warm_up=False)
+    return ours.row(case, "one eigh", peer.seconds, f"{ours.result.method}; T2 = {ours.result.t2:.10g}")
+
+
+def measure() -> Iterator[Row]:
+    model, x = jc.Model.from_network(networks.small_world(4000, 10 / 4000)), jnp.ones((4000, 4000))
+    copy = timed(partial(jnp.copy, x)).seconds
+    symmetric = timed(partial(jax.jit(lambda pairs, x: pairs(x)), prepare(model).pairs().reordered()[0], x))
+    yield symmetric.row(
+        "B on a symmetric array, as the solvers apply it, N = 4000, Np = 10", "one copy", copy
+    )
+    yield timed(partial(jc.PairOperator(model), x)).row(
+        "PairOperator on any array, N = 4000, Np = 10", "one copy", copy
+    )
+
+    yield beside_eigh("timescales, 32 x 32 grid", jc.Model.from_network(networks.grid()))
+
+    small, large = (
+        timed(partial(jc.timescales, jc.Model.from_network(networks.small_world(n, 10 / n))))
+        for n in (1000, 10_000)
+    )
+    note = f"peak of {large.peak_bytes / 8e8:.1f} N x N arrays"
+    yield large.row("timescales, small world, N = 10,000, Np = 10", "N = 1000", small.seconds, note)
+
+    def command(*arguments: str) -> None:
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+
+    ours, peer = (
+        timed(partial(command, "-m", "jaxcopy", "solve", "karate"), patience=15),
+        timed(partial(command, "-c", "import jax")),
+    )
+    yield Row("jaxcopy solve karate, second run", ours.seconds, peer="import jax", peer_seconds=peer.seconds)

@@ -1,0 +1,107 @@
+"""T2 by other solvers, on the same one-product operator in NumPy and SciPy.
+
+Each is given every advantage: it need not find T1 or bound its own error, its tolerance is the loosest that
+still gives the known answer to 1e-9, and only its best basis size counts.
+"""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.linalg import LinearOperator, eigs, eigsh
+
+import jaxcopy as jc
+
+ACCURACY = 1e-9
+
+
+class TooSlow(Exception):
+    """A run has already lost to a better setting."""
+
+
+class Pairs(LinearOperator):
+    """B, in the symmetric frame if the model is reversible."""
+
+    def __init__(self, model: jc.Model) -> None:
+        rates, self.n, self.c = np.asarray(model.rates), model.num_sites, np.asarray(model.c)
+        a = (np.sqrt(rates * rates.T) if model.reversible else rates) - np.diag(rates.sum(1))
+        self.a = a if np.count_nonzero(a) > self.n**2 / 25 else scipy.sparse.csr_array(a)
+        root = np.sqrt(jc.stationary(model)) if model.reversible else np.ones(self.n)
+        self.start, self.deadline = np.outer(root, root).ravel(), np.inf
+        self.fastest = (2 * rates.sum(1) + self.c).max()
+        super().__init__(float, (self.n**2, self.n**2))
+
+    def _matvec(self, x: np.ndarray) -> np.ndarray:
+        if time.perf_counter() > self.deadline:
+            raise TooSlow
+        y = self.a @ x.reshape(self.n, self.n)
+        y = (y + y.T).ravel()
+        y[:: self.n + 1] -= self.c * x.ravel()[:: self.n + 1]
+        return y
+
+
+def fastest(
+    b: Pairs, solve: Callable[[int, float], float], sizes: Iterable[int], tol: float, t2: float, limit: float
+) -> float:
+    """The best time over basis sizes, tightening `tol` until the answer is right. Infinite if none beats `limit`."""
+    best = np.inf
+    for size in sizes:
+        for _ in range(8):
+            start = time.perf_counter()
+            b.deadline = start + min(best, limit)
+            try:
+                value = solve(size, tol)
+            except TooSlow:
+                break
+            if abs(value * t2 + 1) <= ACCURACY:
+                best = min(best, time.perf_counter() - start)
+                break
+            tol /= 3
+    return best
+
+
+def arpack(b: Pairs, sizes: Iterable[int], t1: float, t2: float) -> float:
+    def solve(size: int, tol: float) -> float:
+        return eigsh(b, 1, which="LA", v0=b.start, ncv=size, tol=tol, return_eigenvectors=False)[0]
+
+    # The error is about residual^2 / gap, and ARPACK's tolerance is on residual / eigenvalue.
+    return fastest(b, solve, sizes, 3 * np.sqrt(ACCURACY * t2 / t1), t2, np.inf)
+
+
+def arpack_general(b: Pairs, sizes: Iterable[int], t2: float, tol: float) -> float:
+    def solve(size: int, tol: float) -> float:
+        return eigs(b, 1, which="LR", v0=b.start, ncv=size, tol=tol, return_eigenvectors=False)[0].real
+
+    return fastest(b, solve, sizes, tol, t2, np.inf)
+
+
+def primme(b: Pairs, t1: float, t2: float, limit: float) -> float | None:
+    """None if PRIMME is not installed. It runs on one thread, since it can hang on more."""
+    try:
+        import primme as library
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return None
+
+    def solve(_: int, tol: float) -> float:
+        with threadpool_limits(1):
+            return library.eigsh(b, 1, which="LA", v0=b.start[:, None], tol=tol, return_eigenvectors=False)[0]
+
+    # Its tolerance is on residual / |B|.
+    return fastest(b, solve, [0], 3 * np.sqrt(ACCURACY / (t1 * t2)) / b.fastest, t2, limit)
+
+
+def shifted_power(b: Pairs, t2: float, limit: float) -> float:
+    """The paper's method, stopped as soon as its Rayleigh quotient is right."""
+    start, x = time.perf_counter(), b.start.copy()
+    b.deadline = start + limit
+    with contextlib.suppress(TooSlow):
+        while True:
+            image = b.matvec(x)
+            if abs(t2 * (x @ image) / (x @ x) + 1) <= ACCURACY:
+                return time.perf_counter() - start
+            image /= b.fastest
+            x += image
+    return np.inf

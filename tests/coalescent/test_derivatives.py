@@ -1,0 +1,143 @@
+"""Derivatives against finite differences of dense B, and against identities."""
+
+import functools
+import json
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import reference
+from reference import assert_close, random_c, random_rates
+
+import jaxcopy as jc
+
+N = 4
+
+
+def differences(function, step=4e-3):
+    """The first and second derivatives at 0 of a function of one variable, to sixth order."""
+    values = np.array([function(k * step) for k in range(-3, 4)])
+    first, second = (
+        np.array([-1, 9, -45, 0, 45, -9, 1]) / 60,
+        np.array([2, -27, 270, -490, 270, -27, 2]) / 180,
+    )
+    return first @ values / step, second @ values / step**2
+
+
+def ours(rates, c, reversible):
+    model = jc.Model.from_rates(rates, c, reversible=reversible)
+    times, mode = jc.timescales(model), jc.quasistationary(model)
+    arrays = (jc.stationary(model), mode.structure_factor.ravel(), mode.distribution.ravel())
+    return jnp.concatenate([jnp.stack([times.t1, times.t2, times.ratio]), *arrays])
+
+
+def theirs(rates, c):
+    exact = reference.solve(rates, c)
+    times = [exact.t1, exact.t2, exact.t1 / exact.t2]
+    return np.concatenate([times, reference.stationary(rates), exact.p.ravel(), exact.q.ravel()])
+
+
+@pytest.mark.parametrize("reversible", [True, False])
+def test_first_and_second_derivatives(reversible):
+    """Every rate moves on its own, the zero ones too, so detailed balance does not survive the step."""
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        rates, c = random_rates(seed, N, reversible=reversible, spread=0.5, density=0.2), random_c(seed, N)
+        d_rates, d_c, weights = (
+            rng.normal(0, 0.2, (N, N)),
+            rng.normal(0, 0.2, N),
+            rng.normal(size=3 + N + 2 * N * N),
+        )
+
+        def along(t, rates=rates, c=c, d_rates=d_rates, d_c=d_c):
+            return ours(rates + t * d_rates, c + t * d_c, reversible)
+
+        first, second = differences(lambda t: theirs(rates + t * d_rates, c + t * d_c))  # noqa: B023
+        slope, curvature = jax.jvp(lambda t: jax.jvp(along, (t,), (1.0,))[1], (0.0,), (1.0,))
+        np.testing.assert_allclose(slope, first, rtol=1e-6, atol=1e-9)
+        np.testing.assert_allclose(curvature, second, rtol=1e-6, atol=1e-7)
+        if not reversible:
+            slope, curvature = jax.value_and_grad(jax.grad(lambda t: weights @ along(t)))(0.0)  # noqa: B023
+            assert (slope, curvature) == pytest.approx((weights @ first, weights @ second), rel=1e-6)
+
+
+def test_known_derivatives():
+    for case in json.loads((Path(__file__).parents[1] / "known_answers.json").read_text()):
+        if "dt2_dc" in case:
+            rates = np.array(case["rates"])
+            c = np.broadcast_to(np.array(case["c"], float), len(rates))
+            d_rates, d_c = jax.grad(lambda *args: jc.timescales(jc.Model.from_rates(*args)).t2, (0, 1))(
+                rates, c
+            )
+            assert_close(d_rates, case["dt2_drates"], 1e-8)
+            assert_close(d_c, case["dt2_dc"], 1e-8)
+
+
+def both_times(network, method, m, c, site_size=1.0):
+    found = jc.timescales(jc.Model.from_network(network, m, c, site_size), method=method)
+    return jnp.stack([found.t1, found.t2])
+
+
+@pytest.mark.parametrize("method", ["auto", "power", "lanczos", "arnoldi", "spectral"])
+@pytest.mark.parametrize("network", [jc.ring, jc.complete])
+def test_scaling_identity_where_lambda_1_is_repeated(network, method):
+    times = functools.partial(both_times, network(8), method)
+    m, c = np.full(8, 0.7), np.linspace(0.5, 2, 8)
+    d_m, d_c, d_size = jax.jacrev(times, (0, 1, 2))(m, c, 3.0)
+    np.testing.assert_allclose(d_m @ m + d_c @ c, -times(m, c, 3.0), rtol=1e-8)
+    np.testing.assert_allclose(3 * d_size, times(m, c, 3.0), rtol=1e-8)
+
+
+def test_second_derivative_along_a_repeated_eigenvalue():
+    def t1(m):
+        return both_times(jc.ring(N), "auto", m, 1.0)[0]
+
+    assert jax.hessian(t1)(2.0) == pytest.approx(2 * t1(2.0) / 4, rel=1e-8)
+
+
+def test_link_weights_of_a_sparse_network_under_jit_and_vmap():
+    network = jc.small_world(jax.random.key(0), 100, 0.02)
+    weights = np.random.default_rng(0).lognormal(0, 0.5, (2, len(network.links()[0])))
+
+    def t2(weights):
+        return jc.timescales(
+            jc.Model.from_network(network.with_weights(weights)), method="lanczos", rtol=1e-10
+        ).t2
+
+    gradients = jax.jit(jax.vmap(jax.grad(t2)))(weights)
+    direction = weights[1] * np.random.default_rng(1).normal(size=weights.shape[1])
+    slope = differences(lambda t: t2(weights[1] + t * direction), 0.02)[0]
+    assert gradients[1] @ direction == pytest.approx(slope, rel=1e-6)
+
+
+def test_a_defective_eigenvalue_spoils_its_own_derivative_only():
+    def times(rates, c):
+        found = jc.timescales(jc.Model.from_rates(rates, c))
+        return found.t1, found.t2
+
+    chain = np.eye(N, k=1)
+    assert np.isnan(jax.grad(lambda rates: times(rates, 0.1)[0])(chain)[0, 1])
+    assert np.isfinite(jax.grad(lambda rates: times(rates, 0.1)[1])(chain)).all()
+    value, slope = jax.value_and_grad(lambda c: times(chain, c)[1])(5.0)
+    assert value == pytest.approx(1) and np.isnan(slope)
+
+
+def test_a_failed_solve_has_no_derivative():
+    assert np.isnan(jax.grad(lambda c: both_times(jc.ring(N), "auto", 1.0, c)[1])(-1.0))
+
+
+def test_third_timescale():
+    leaders = set()
+    for seed in range(40):
+        rng = np.random.default_rng(seed)
+        rates, c = random_rates(seed, N, reversible=False, density=0.1), rng.lognormal(0, 1, N)
+        exact, direction = reference.solve(rates, c), rates * rng.normal(0, 0.2, (N, N))
+        leader = exact.t3 > exact.t1 * (1 + 1e-9)
+        if abs(exact.t3 / exact.t1 - 1.001) > 0.001 or not leader:
+            leaders.add(leader)
+            gradient = jax.grad(lambda rates: jc.third_timescale(jc.Model.from_rates(rates, c)))(rates)  # noqa: B023
+            slope = differences(lambda t: reference.solve(rates + t * direction, c).t3, 1e-4)[0]  # noqa: B023
+            assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-6)
+    assert leaders == {True, False}

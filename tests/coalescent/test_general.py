@@ -1,0 +1,146 @@
+"""Models without detailed balance, and with sites outside the closed class."""
+
+import contextlib
+
+import jax
+import numpy as np
+import pytest
+import reference
+import scipy.sparse.linalg
+from reference import assert_close, random_c, random_rates
+
+import jaxcopy as jc
+
+
+def drifting_cycle(seed):
+    forward = np.roll(np.diag(np.random.default_rng(seed).lognormal(0, 0.3, 8)), 1, axis=1)
+    return forward + (seed % 2) * 0.01 * forward.T
+
+
+def draining_tree(seed):
+    rng = np.random.default_rng(seed)
+    rates = np.zeros((8, 8))
+    for site in range(7):
+        rates[site, rng.integers(site + 1, 8)] = rng.lognormal()
+    return rates
+
+
+def mainland_and_islands(seed):
+    rates = random_rates(seed, reversible=False, density=0.6)
+    rates[5:, :5] = 0
+    rates[7, 5] = 1.0
+    rates[:5, 5:] *= 0.1 if seed % 3 else 10
+    return rates
+
+
+def skipping_chain(seed):
+    return reference.biased_chain(8) + 0.05 * np.eye(8, k=2 + seed % 2)
+
+
+FAMILIES = [
+    lambda seed: random_rates(seed, reversible=False),
+    drifting_cycle,
+    draining_tree,
+    mainland_and_islands,
+]
+
+
+@pytest.mark.parametrize("family", [*FAMILIES, skipping_chain])
+def test_auto_agrees_with_dense_b(family):
+    for seed in range(10):
+        rates, c = family(seed), random_c(seed)
+        model, exact = jc.Model.from_rates(rates, c), reference.solve(rates, c)
+        found, mode = jc.timescales(model), jc.quasistationary(model)
+        assert not model.reversible
+        assert (found.t1, found.t2) == pytest.approx((exact.t1, exact.t2), rel=1e-9)
+        assert jc.third_timescale(model) == pytest.approx(exact.t3, rel=1e-9)
+        assert_close(jc.stationary(model), reference.stationary(rates), 1e-9)
+        assert_close(mode.structure_factor, exact.p, 1e-8)
+        assert_close(mode.distribution, exact.q, 1e-8)
+
+
+@pytest.mark.parametrize("method", ["power", "arnoldi"])
+def test_iterative_methods(method):
+    for family in FAMILIES:
+        for seed in range(4):
+            rates, c = family(seed), random_c(seed)
+            model, exact = jc.Model.from_rates(rates, c), reference.solve(rates, c)
+            assert jc.timescales(model, method=method).t2 == pytest.approx(exact.t2, rel=1e-9)
+            # They find P and Q only where the closed class is the slowest.
+            with (
+                contextlib.suppress(jc.ConvergenceError)
+                if exact.t2 < 1.1 * exact.t1
+                else contextlib.nullcontext()
+            ):
+                mode = jc.quasistationary(model, method=method)
+                assert_close(mode.structure_factor, exact.p, 1e-9)
+                assert_close(mode.distribution, exact.q, 1e-9)
+
+
+def test_rates_over_six_decades():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        rates = (random_rates(seed, 5, reversible=False, density=0.2) > 0) * 10 ** rng.uniform(-6, 0, (5, 5))
+        c = 10 ** rng.uniform(-6, 2, 5)
+        model, exact = jc.Model.from_rates(rates, c), reference.solve_precisely(rates, c, 30)
+        found = jc.timescales(model)
+        assert (found.t1, found.t2) == pytest.approx((exact.t1, exact.t2), rel=1e-9)
+        assert jc.third_timescale(model) == pytest.approx(exact.t3, rel=1e-9)
+        mode = jc.quasistationary(model)
+        assert 1 / mode.t2 == pytest.approx(c @ np.diag(mode.distribution), rel=1e-8)
+
+
+@pytest.mark.parametrize(("c", "defined"), [(0.1, True), (1.0, False), (10.0, False)])
+def test_identical_islands(c, defined):
+    """Seven islands copy from a mainland at rate 1, so an escape that leads is repeated."""
+    rates = np.zeros((8, 8))
+    rates[1:, 0] = 1
+    model = jc.Model.from_rates(rates, c)
+    assert jc.timescales(model).t2 == pytest.approx(max(1, 1 / c), rel=1e-9)
+    with contextlib.nullcontext() if defined else pytest.raises(ValueError, match="not defined"):
+        assert jc.quasistationary(model).distribution[0, 0] == pytest.approx(1)
+
+
+def test_large_sparse_network_takes_the_matrix_free_path():
+    n = 300
+    rates = random_rates(0, n, reversible=False, spread=0.3, density=0.03)
+    a, model = reference.generator(rates), jc.Model.from_rates(rates)
+
+    def pair_product(x):
+        x = x.reshape(n, n)
+        return (a @ x + x @ a.T - np.diag(np.diag(x))).ravel()
+
+    b = scipy.sparse.linalg.LinearOperator((n * n, n * n), pair_product)
+    leading = scipy.sparse.linalg.eigs(b, 1, which="LR", v0=np.ones(n * n), tol=1e-12)[0][0].real
+    found = jc.timescales(model)
+    assert found.method == "arnoldi"
+    assert (-1 / found.t1, -1 / found.t2) == pytest.approx(
+        (np.sort(np.linalg.eigvals(a).real)[-2], leading), rel=1e-9
+    )
+    np.testing.assert_allclose(jc.stationary(model), reference.stationary(rates), rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["auto", "arnoldi"])
+def test_traced_rates_under_jit_and_vmap(method):
+    batch = np.stack(
+        [random_rates(0, reversible=True), drifting_cycle(0), draining_tree(0), np.zeros((8, 8))]
+    )
+    found = jax.jit(jax.vmap(lambda rates: jc.timescales(jc.Model.from_rates(rates), method=method)))(batch)
+    assert found.converged.tolist() == [True, True, True, False]
+    np.testing.assert_allclose(
+        found.t2, [*(reference.solve(rates, 1).t2 for rates in batch[:3]), np.nan], rtol=1e-9
+    )
+
+
+@pytest.mark.parametrize("method", ["lanczos", "spectral"])
+def test_methods_that_need_balance_refuse(method):
+    with pytest.raises(ValueError, match="needs detailed balance"):
+        jc.timescales(jc.Model.from_rates(drifting_cycle(0)), method=method)
+
+
+def test_a_false_claim_of_balance_gives_nan():
+    solve = jax.jit(
+        lambda rates: jc.timescales(jc.Model.from_rates(rates, reversible=True), method="lanczos")
+    )
+    assert solve(random_rates(0, reversible=True)).converged
+    assert np.isnan(solve(drifting_cycle(1)).t2)

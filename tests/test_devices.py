@@ -1,0 +1,99 @@
+"""Readiness for GPUs, shown without one: what lowers for CUDA, what moves to the host, and what is sharded."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+import reference
+
+import jaxcopy as jc
+
+KEY = jax.random.key(0)
+
+
+def sparse(c):
+    return jc.Model.from_network(jc.small_world(KEY, 100, 0.02), c=c)
+
+
+def directed(c):
+    return jc.Model.from_rates(reference.random_rates(0, 260, reversible=False, density=0.01), c)
+
+
+def small(c):
+    return jc.Model.from_rates(reference.random_rates(0, reversible=False), c, site_size=3)
+
+
+WITHOUT_EIG = {
+    "PairOperator": lambda c: jc.PairOperator(sparse(c)).T(np.ones((100, 100))),
+    "stationary": lambda c: jc.stationary(directed(c)),
+    "power": lambda c: jc.timescales(sparse(c), method="power"),
+    "spectral": lambda c: jc.ring_profile(jc.quasistationary(sparse(c), method="spectral").structure_factor),
+    "gradient": jax.grad(lambda c: jc.timescales(sparse(c)).ratio),
+    "fst": jax.grad(lambda c: jc.fst(small(c))[0, 1]),
+    "equilibrium_diversity": lambda c: jc.equilibrium_diversity(small(c), 0.1),
+    "diversity": jax.grad(lambda c: jc.diversity(small(c), [1.0]).sum()),
+    "critical_benefit_cost": lambda c: jc.critical_benefit_cost(jc.ring(5).with_weights(c * np.ones(5))),
+    "small_world_ensemble": lambda c: jc.small_world_ensemble(KEY, 10, 0.1, realisations=2, c=c),
+    "estimate_t2": lambda c: jc.estimate_t2(KEY, sparse(c)),
+}
+WITH_EIG = {
+    "arnoldi and inverse": lambda c: jc.timescales(directed(c)),
+    "third_timescale": lambda c: jc.third_timescale(small(c)),
+}
+
+
+@pytest.mark.parametrize("name", WITHOUT_EIG | WITH_EIG)
+def test_lowers_for_cuda(name, float32):
+    text = jax.jit((WITHOUT_EIG | WITH_EIG)[name]).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
+    calls = set(re.findall(r"custom_call @(\w+)", text))
+    on_host = {call for call in calls if re.search("callback|lapack|hybrid|geev", call)}
+    assert all(re.search("eig|geev", call) for call in on_host) and (name in WITH_EIG or not on_host)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.parametrize("reversible", [True, False])
+def test_solvers_make_no_implicit_transfer_to_the_host(reversible):
+    model = jc.Model.from_rates(reference.random_rates(0, reversible=reversible))
+    with jax.transfer_guard_device_to_host("disallow"):
+        found = jc.timescales(model), jc.quasistationary(model)
+    assert found[0].t2 == pytest.approx(found[1].t2, rel=2e-9)
+
+
+SHARDED = r"""
+import jax, jaxcopy as jc
+
+model = jc.Model.from_network(jc.small_world(jax.random.key(0), 260, 0.02))
+expected = jc.timescales(model).t2
+for method in ["lanczos", "power"]:
+    solve = jax.jit(lambda model: jc.timescales(model, method=method, devices=jax.devices())).lower(model).compile()
+    assert abs(solve(model).t2 / expected - 1) < 2e-9
+    assert "[260,65]" in solve.as_text() and "[260,260]" not in solve.as_text(), method
+"""
+
+
+def test_no_device_holds_a_whole_array():
+    settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
+    run = subprocess.run(
+        [sys.executable, "-c", SHARDED], env=os.environ | settings, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+
+
+def test_importing_changes_no_setting_and_help_needs_no_jax():
+    script = """
+import sys
+from jaxcopy.cli.app import app
+app(["solve", "--help"], standalone_mode=False)
+assert "jax" not in sys.modules
+import jax
+before = dict(jax.config.values)
+from jaxcopy import *
+assert before.items() <= jax.config.values.items()
+"""
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr
