@@ -34,7 +34,7 @@ class Batching(NamedTuple):
 def plan_batches(n: int, count: int, batch_size: int | None, *, one_device: bool = False) -> Batching:
     """Batches for `count` networks of n sites, on the default device and the others of its kind."""
     with jax.ensure_compile_time_eval():
-        default = jnp.zeros(()).device
+        (default,) = jnp.zeros(()).devices()
     devices = (default,) if one_device else tuple(jax.local_devices(backend=default.platform))
     share = -(-count // len(devices))
     if batch_size:

@@ -70,8 +70,16 @@ def _draw_lines(ax: Axes, table: "Table", x: str, y: str, parameters: Sequence[s
 
     for number, values in enumerate(lines):
         line = _rows(table, (keys == values).all(axis=1))
-        style = {"marker": _MARKERS[number % len(_MARKERS)], "markersize": 3, "linewidth": 1, "capsize": 2}
-        ax.errorbar(line[x], line[f"{y}_mean"], line[f"{y}_error"], label=describe(values, varies), **style)
+        ax.errorbar(
+            line[x],
+            line[f"{y}_mean"],
+            line[f"{y}_error"],
+            label=describe(values, varies),
+            marker=_MARKERS[number % len(_MARKERS)],
+            markersize=3,
+            linewidth=1,
+            capsize=2,
+        )
         ax.set_title(describe(values, ~varies), fontsize="medium")
     if 1 < len(lines) <= _MOST_NAMED_LINES:
         ax.legend(fontsize="small", frameon=False)

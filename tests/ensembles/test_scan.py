@@ -163,7 +163,7 @@ def test_a_damaged_part_is_named_and_can_be_replaced(tmp_path, no_figure):
 def test_a_version_1_folder_opens_and_its_seed_still_gives_its_networks(tmp_path, no_figure):
     shutil.copytree(Path(__file__).with_name("scan_version_1"), tmp_path, dirs_exist_ok=True)
     stored = read_table(tmp_path / "results.csv")["t2"].astype(float)
-    grid = {"n": [10, 80], "p": 0.01, "realisations": 3, "seed": 1}
+    grid = {"n": [10, 80], "p": 0.02, "realisations": 3, "seed": 1}
     assert work_done(**grid, out=tmp_path) == 0
     np.testing.assert_array_equal(jc.scan(**grid, out=tmp_path).results["t2"], stored)
     np.testing.assert_allclose(jc.scan(**grid).results["t2"], stored, rtol=1e-9)
