@@ -4,6 +4,8 @@ import tempfile
 # The matrices here are small, and threads of BLAS would only fight the test workers for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
+# Compiling takes far longer than running, and half as long again with the CPU back end's optimiser.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 import jax
 import pytest

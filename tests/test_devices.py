@@ -61,7 +61,7 @@ def test_solvers_make_no_implicit_transfer_to_the_host(reversible):
     model = jc.Model.from_rates(reference.random_rates(0, reversible=reversible))
     with jax.transfer_guard_device_to_host("disallow"):
         found = jc.timescales(model), jc.quasistationary(model)
-    assert found[0].t2 == pytest.approx(found[1].t2, rel=2e-9)
+    assert found[0].t2 == pytest.approx(float(found[1].t2), rel=2e-9)
 
 
 SHARDED = r"""

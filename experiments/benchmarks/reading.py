@@ -37,13 +37,13 @@ def measure(sizes: tuple[int, ...] = (10**5, 10**6)) -> Iterator[Row]:
                 written = write(path, template, links)
                 total, seconds, peak = in_new_process(our_total_weight, path)
                 require_agreement(total, written, 1e-9)
-                note = f"{path.stat().st_size / 1e6:.1f} MB file, {peak / 1e6:.0f} MB peak memory"
+                note = f"{path.stat().st_size / 1e6:.1f}  MB file; the memory is what reading adds"
                 peer = {}
                 if name == "edge list":
                     total, peer_seconds, _ = in_new_process(networkx_total_weight, path)
                     require_agreement(total, written, 1e-9)
                     peer = {"peer": "networkx.read_weighted_edgelist", "peer_seconds": peer_seconds}
-                yield Row(f"{name}, {links:,} links", seconds, note=note, **peer)
+                yield Row(f"{name}, {links:,} links", seconds, note=note, peak_bytes=peak, **peer)
 
 
 def write(path: Path, template: tuple[str, str, str, str], links: int) -> float:
@@ -70,7 +70,9 @@ def networkx_total_weight(path: Path) -> float:
 
 def in_new_process(read: Callable[[Path], float], path: Path) -> tuple[float, float, float]:
     """The result, the seconds and the growth of peak memory, which only a fresh process can show."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["jaxcopy.io.read", "networkx"])
+    with ProcessPoolExecutor(1, context) as pool:
         return pool.submit(watched, read, path).result()
 
 
@@ -81,7 +83,7 @@ def watched(read: Callable[[Path], float], path: Path) -> tuple[float, float, fl
     jax.config.update("jax_enable_x64", True)
     small = path.with_name("small")
     small.write_text("a b 1\n")
-    read(small)  # Imports, and starts JAX.
+    read(small)  # Starts JAX.
     before = peak()
     timing = timed(functools.partial(read, path), repeats=3, patience=1.0, warm_up=False)
     return timing.result, timing.seconds, peak() - before

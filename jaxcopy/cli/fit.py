@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxcopy as jc
-from jaxcopy.cli.inputs import NetworkSource, reporting, with_source
+from jaxcopy.cli.inputs import NetworkSource, with_source
 from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
@@ -43,11 +43,9 @@ def fit(
     """Fit link rates and c to observed pairwise coalescence times or divergences."""
     start_jax()
     from jaxcopy.cli.folder import Folder
-    from jaxcopy.io.sites import read_observed
 
     network = source.network()
-    with reporting():
-        values = read_observed(observed, network.labels)
+    values = source.observed(observed, network.labels)
     folder = Folder(out, "fit", _STEMS, inputs=[source.name, observed]) if out else None
     settings: dict[str, Any] = {
         "divergences": divergences,

@@ -83,7 +83,9 @@ def _closed_class(model: Prepared, rtol: float) -> _Iterate:
 
     surviving = 1 / (1 + model.c / (2 * model.exits + model.mean_field_rate))
     psi = jnp.where(support, jnp.where(jnp.eye(model.size, dtype=bool), surviving[:, None], 1), 0)
-    guess = jnp.where(support.any(), model.mean_field_rate * jnp.where(model.valid, 1, jnp.nan), jnp.inf)
+    # A guess that is too high does no harm, but one far too low would make the first correction cancel psi.
+    guess = jnp.sum(model.stationary**2 * jnp.where(jnp.isinf(model.c), 2 * model.exits, model.c))
+    guess = jnp.where(support.any() & model.valid, guess, jnp.inf)
     zero = jnp.zeros(())
     first = _Iterate(
         psi, guess, zero, jnp.where(support.any(), jnp.inf, zero), jnp.asarray(0), jnp.asarray(True)

@@ -45,7 +45,7 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
         if not request.vectors:
             return truncation(ritz) > request.rtol / 2
         # psi divides X by up to min Q. Beyond the level of rounding, further steps only add copies of the mode.
-        goal = request.rtol * (slowest.rate - ritz.value) * root.min() ** 2 / 8
+        goal = request.rtol * (slowest.rate - ritz.value) * root.min() ** 2 / 64
         return ritz.residual > jnp.maximum(goal, 4 * epsilon() * model.fastest * jnp.sqrt(ritz.tail))
 
     def opening() -> tuple[lanczos.Recurrence, Array]:
@@ -53,7 +53,7 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
 
     stride = 1 if model.size >= 256 else 4
     ritz, matrix = lanczos.converge(apply, opening()[0], unfinished, max_steps, stride)
-    rounding = 4 * epsilon() * (matrix.diagonal[0] + model.fastest * ritz.tail) / ritz.value
+    rounding = 8 * epsilon() * (matrix.diagonal[0] + model.fastest * ritz.tail) / ritz.value
     solution = Solution(slowest, ritz.value, truncation(ritz) + rounding, matrix.size, None)
     if not request.vectors:
         return solution

@@ -1,6 +1,7 @@
 """The methods by name, what each costs, and the chain of them that `auto` follows."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -127,10 +128,10 @@ def _best_of(old: Solution, new: Solution) -> Solution:
     )
 
 
-def solve(model: Model, method: str, request: Request) -> tuple[Prepared, Solution, str]:
+def solve(model: Model, method: str, request: Request, *, strict: bool = True) -> tuple[Prepared, Solution, str]:
     """Run methods until one meets the tolerance, and name the last. Eagerly, only those that run are compiled."""
     names = plan(model, method, request)
-    prepared = prepare(model)
+    prepared = prepare(model, strict=strict)
     traced = is_traced(prepared)
     if traced and len(names) == 3:
         # Small models spare the compiler a method, and large ones spare the memory.
@@ -150,11 +151,11 @@ def solve(model: Model, method: str, request: Request) -> tuple[Prepared, Soluti
 
         if traced:
             found = update_if(prepared.valid & (_worst_error(found) > request.rtol), retry, found)
-        elif _worst_error(diagnostics(found)) > request.rtol:
+        elif _worst_error(_on_host(found)) > request.rtol and not math.isnan(jax.device_get(prepared.error)):
             name, found = fallback, retry(found)
     return prepared, found, method if traced else name
 
 
-def diagnostics(found: Solution) -> Solution:
+def _on_host(found: Solution) -> Solution:
     """A copy on the host of all but the large arrays."""
     return jax.device_get(jax.tree.map(lambda leaf: None if leaf.ndim else leaf, found))

@@ -52,7 +52,7 @@ def by_lanczos(model: Prepared, rtol: float, give_up_below: Array | float = 0.0)
     ritz, _ = lanczos.converge(
         apply, start, unfinished, capacity * model.valid, 8 if model.size < 500 else 16
     )
-    return _real(ritz.value, (ritz.residual + 2 * epsilon() * top) / ritz.value)
+    return _real(ritz.value, (ritz.residual + 4 * epsilon() * top) / ritz.value)
 
 
 def symmetric_spectrum(model: Prepared, killing: Array | None = None) -> Spectrum:

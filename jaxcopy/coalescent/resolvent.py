@@ -56,17 +56,19 @@ class Resolvent:
         r = r - jnp.diag(absorbed)
         free = lyapunov.solve(r)
 
-        def equations(unknowns: Array) -> Array:
-            v, amount = unknowns[:-1], unknowns[-1]
-            sites = own * v + coupled * (lyapunov.diagonal_map(v) - amount * right**2)
-            return lu_solve(
-                self.preconditioner, jnp.append(sites, jnp.sum(left**2 * v) + lyapunov.rate * amount)
-            )
+        # Each unknown is measured by its effect on psi: across a weak link, a tiny v moves psi a long way.
+        effect = jnp.append(jnp.abs(lyapunov.approximation).max(axis=0) + own, (right**2).max())
 
-        sources = jnp.append(coupled * jnp.diag(free) - own * absorbed, jnp.sum(left * matmul(r, left)))
-        unknowns = minimal_residual(
-            equations, lu_solve(self.preconditioner, sources), accuracy, min(len(r) + 3, 60)
-        )
+        def equations(scaled: Array) -> Array:
+            v, amount = scaled[:-1] / effect[:-1], scaled[-1] / effect[-1]
+            sites = own * v + coupled * (lyapunov.diagonal_map(v) - amount * right**2)
+            return precondition(sites, jnp.sum(left**2 * v) + lyapunov.rate * amount)
+
+        def precondition(sites: Array, balance: Array) -> Array:
+            return effect * lu_solve(self.preconditioner, jnp.append(sites, balance))
+
+        sources = precondition(coupled * jnp.diag(free) - own * absorbed, jnp.sum(left * matmul(r, left)))
+        unknowns = minimal_residual(equations, sources, accuracy, min(len(r) + 3, 60)) / effect
         v, amount = unknowns[:-1], unknowns[-1]
         psi = free - lyapunov.spread(v) + amount * jnp.outer(right, right)
         diagonal = jnp.where(large, own * (v + absorbed), jnp.diag(psi))

@@ -25,7 +25,7 @@ from jaxcopy.linalg.exponential import by_products
 from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.tracing import epsilon, update_if
+from jaxcopy.tracing import epsilon, is_traced, update_if
 
 _BASIS = 30
 _MOST_STEPS = 600
@@ -53,12 +53,14 @@ def third_timescale(model: Model, *, rtol: float | None = None) -> Array:
         )
     rtol = tolerance(rtol)
     time, error = _third(model, rtol)
+    if not is_traced(error) and jnp.isnan(error):
+        prepare(model)  # Names the fault, if the model has one.
     require_converged(error, rtol, "T3")
     return time
 
 
 def _solve(model: Model, rtol: float) -> tuple[Prepared, Relaxation, _Second | None]:
-    prepared = prepare(model)
+    prepared = prepare(model, strict=False)
     slowest = find_relaxation(prepared, rtol)
     if model.reversible or model.num_sites == 1:
         return prepared, slowest, None

@@ -121,7 +121,7 @@ def _report(site_size: Array, unit: Array, found: Solution, name: str, request: 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
 def _differentiable(model: Model, method: str, request: Request) -> Any:
-    prepared, found, _ = methods.solve(model, method, request)
+    prepared, found, _ = methods.solve(model, method, request, strict=False)
     return _report(model.site_size, prepared.unit, found, method, request)
 
 
@@ -129,7 +129,7 @@ def _differentiable(model: Model, method: str, request: Request) -> Any:
 def _differentiable_jvp(method: str, request: Request, primals: tuple, tangents: tuple) -> tuple:
     """Solve once, with eigenvectors and to at least the default tolerance, then differentiate at that answer."""
     richer = dataclasses.replace(request, vectors=True, rtol=min(request.rtol, tolerance(None)))
-    prepared, found, _ = methods.solve(primals[0], method, richer)
+    prepared, found, _ = methods.solve(primals[0], method, richer, strict=False)
     return jax.jvp(lambda model: _report_moving(model, prepared, found, method, request), primals, tangents)
 
 

@@ -1,6 +1,7 @@
 """A model as the solvers want it: rechecked on the device, in a natural unit, and with Q_k found."""
 
 import functools
+import math
 
 import jax
 import jax.numpy as jnp
@@ -62,18 +63,19 @@ class Prepared:
     @property
     def mean_field_rate(self) -> Array:
         """A first guess at 1 / T2, in which a pair that parts never meets again soon."""
-        return jnp.sum(self.stationary**2 / (1 / self.c + 1 / (2 * self.exits + epsilon())))
+        parting = jnp.where(self.exits > 0, 2 * self.exits, 1)
+        return jnp.sum(self.stationary**2 / (1 / self.c + 1 / parting))
 
     def pairs(self, *, transposed: bool = False) -> SymmetricPairs:
         return SymmetricPairs((self.rates.T if transposed else self.rates).product(), self.exits, self.c)
 
 
-def prepare(model: Model) -> Prepared:
-    """Under a transformation a bad model is marked; otherwise it is an error."""
+def prepare(model: Model, *, strict: bool = True) -> Prepared:
+    """A bad model is an error if it is known and `strict`, and otherwise is marked as not valid."""
     require_model(model)
     model = lax.stop_gradient(model) if is_traced(model) else model
     prepared = _prepare(model, model.reversible or square_bytes(model.num_sites, 5) < device_memory())
-    if not is_traced(prepared) and jnp.isnan(jax.device_get(prepared.error)):
+    if strict and not is_traced(prepared) and math.isnan(jax.device_get(prepared.error)):
         raise ValueError(
             "The model is not valid: its leaves were changed to negative or NaN values, or no longer form one "
             "closed class with c > 0, or have lost the detailed balance that it claims. Build it again with "

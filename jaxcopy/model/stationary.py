@@ -17,13 +17,14 @@ def stationary(model: Model) -> Array:
     require_model(model)
     distribution = _stationary(model)
     if not is_traced(distribution) and jnp.isnan(distribution).any():
+        prepare(model)  # Names the fault, if the model has one.
         raise ConvergenceError("Q_k did not converge: the rates mix too slowly, or span too wide a range.")
     return distribution
 
 
 @jax.custom_jvp
 def _stationary(model: Model) -> Array:
-    prepared = prepare(model)
+    prepared = prepare(model, strict=False)
     return jnp.where(prepared.error <= tolerance(None), prepared.stationary, jnp.nan)
 
 

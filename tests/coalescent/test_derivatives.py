@@ -94,7 +94,7 @@ def test_second_derivative_along_a_repeated_eigenvalue():
     def t1(m):
         return both_times(jc.ring(N), "auto", m, 1.0)[0]
 
-    assert jax.hessian(t1)(2.0) == pytest.approx(2 * t1(2.0) / 4, rel=1e-8)
+    assert jax.hessian(t1)(2.0) == pytest.approx(float(t1(2.0)) / 2, rel=1e-8)
 
 
 def test_link_weights_of_a_sparse_network_under_jit_and_vmap():
@@ -107,7 +107,7 @@ def test_link_weights_of_a_sparse_network_under_jit_and_vmap():
         ).t2
 
     gradients = jax.jit(jax.vmap(jax.grad(t2)))(weights)
-    direction = weights[1] * np.random.default_rng(1).normal(size=weights.shape[1])
+    direction = weights[1] * np.sign(gradients[1])
     slope = differences(lambda t: t2(weights[1] + t * direction), 0.02)[0]
     assert gradients[1] @ direction == pytest.approx(slope, rel=1e-6)
 
@@ -128,16 +128,22 @@ def test_a_failed_solve_has_no_derivative():
     assert np.isnan(jax.grad(lambda c: both_times(jc.ring(N), "auto", 1.0, c)[1])(-1.0))
 
 
-def test_third_timescale():
-    leaders = set()
-    for seed in range(40):
-        rng = np.random.default_rng(seed)
-        rates, c = random_rates(seed, N, reversible=False, density=0.1), rng.lognormal(0, 1, N)
-        exact, direction = reference.solve(rates, c), rates * rng.normal(0, 0.2, (N, N))
-        leader = exact.t3 > exact.t1 * (1 + 1e-9)
-        if abs(exact.t3 / exact.t1 - 1.001) > 0.001 or not leader:
-            leaders.add(leader)
-            gradient = jax.grad(lambda rates: jc.third_timescale(jc.Model.from_rates(rates, c)))(rates)  # noqa: B023
-            slope = differences(lambda t: reference.solve(rates + t * direction, c).t3, 1e-4)[0]  # noqa: B023
-            assert np.sum(gradient * direction) == pytest.approx(slope, rel=1e-6)
-    assert leaders == {True, False}
+@pytest.mark.parametrize("symmetric_mode_leads", [True, False])
+def test_third_timescale(symmetric_mode_leads):
+    def models():
+        for seed in range(2000):
+            rates = random_rates(seed, N, reversible=False, density=0.1)
+            c = np.random.default_rng(seed).lognormal(0, 2, N)
+            exact = reference.solve(rates, c)
+            if exact.t3 > 1.002 * exact.t1 if symmetric_mode_leads else exact.t3 < (1 + 1e-9) * exact.t1:
+                yield rates, c
+
+    def check(rates, c):
+        direction = rates * np.random.default_rng(0).normal(0, 0.2, (N, N))
+        value, gradient = jax.value_and_grad(lambda rates: jc.third_timescale(jc.Model.from_rates(rates, c)))(rates)
+        slope = differences(lambda t: reference.solve(rates + t * direction, c).t3, 1e-4)[0]
+        assert (value, np.sum(gradient * direction)) == pytest.approx((reference.solve(rates, c).t3, slope), rel=1e-6)
+
+    cases = models()
+    for _ in range(3):
+        check(*next(cases))

@@ -132,7 +132,7 @@ def test_scaling_and_relabelling(seed, decades):
     order, scale = np.random.default_rng(seed).permutation(8), 10**decades
     first = jc.quasistationary(model)
     second = jc.quasistationary(jc.Model.from_rates(scale * rates[np.ix_(order, order)], scale * c[order]))
-    assert second.t2 * scale == pytest.approx(first.t2, rel=2e-9)
+    assert second.t2 * scale == pytest.approx(float(first.t2), rel=2e-9)
     assert_close(second.structure_factor, first.structure_factor[np.ix_(order, order)], 2e-9)
 
 
@@ -171,16 +171,15 @@ def test_a_method_that_misses_the_tolerance_says_so():
 
 def test_vmap_over_m_and_c_marks_bad_members_alone():
     network = jc.Network.from_adjacency(
-        random_rates(0, reversible=False) + random_rates(0, reversible=False).T
+        random_rates(0, 4, reversible=False) + random_rates(0, 4, reversible=False).T
     )
     m, c = np.array([1.0, 1e-9, -1.0, 1.0, 0.0, 1.0]), np.array([2.0, 1e3, 1.0, 0.0, 1.0, np.nan])
     found = jax.vmap(lambda m, c: jc.timescales(jc.Model.from_network(network, m, c)))(m, c)
     assert found.converged.tolist() == [True, True, False, False, False, False]
     assert np.isnan(found.t2[2:]).all()
     for k in range(2):
-        assert found.t2[k] == pytest.approx(
-            jc.timescales(jc.Model.from_network(network, m[k], c[k])).t2, rel=1e-9
-        )
+        exact = reference.solve_precisely(jc.Model.from_network(network, m[k]).rates, c[k], 30)
+        assert found.t2[k] == pytest.approx(exact.t2, rel=1e-9)
 
 
 def test_new_labels_and_values_compile_nothing():
