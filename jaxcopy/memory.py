@@ -31,5 +31,6 @@ def require_memory(needed: float, task: str, remedy: str) -> None:
     available = device_memory()
     if needed > available:
         raise ValueError(
-            f"{task} needs about {needed / 1e9:,.1f} GB, but the device has {available / 1e9:,.1f} GB. {remedy}"
+            f"{task} needs about {needed / 1e9:,.1f} GB, "
+            f"but the device has {available / 1e9:,.1f} GB. {remedy}"
         )

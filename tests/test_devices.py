@@ -1,4 +1,4 @@
-"""Readiness for GPUs, shown without one: what lowers for CUDA, what moves to the host, and what is sharded."""
+"""Readiness for GPUs, shown without one: what lowers for CUDA, moves to the host, or is sharded."""
 
 import os
 import re
@@ -70,7 +70,8 @@ import jax, jaxcopy as jc
 model = jc.Model.from_network(jc.small_world(jax.random.key(0), 260, 0.02))
 expected = jc.timescales(model).t2
 for method in ["lanczos", "power"]:
-    solve = jax.jit(lambda model: jc.timescales(model, method=method, devices=jax.devices())).lower(model).compile()
+    solve = jax.jit(lambda model: jc.timescales(model, method=method, devices=jax.devices()))
+    solve = solve.lower(model).compile()
     assert abs(solve(model).t2 / expected - 1) < 2e-9
     assert "[260,65]" in solve.as_text() and "[260,260]" not in solve.as_text(), method
 """

@@ -45,7 +45,7 @@ class Pairs(LinearOperator):
 def fastest(
     b: Pairs, solve: Callable[[int, float], float], sizes: Iterable[int], tol: float, t2: float, limit: float
 ) -> float:
-    """The best time over basis sizes, tightening `tol` until the answer is right. Infinite if none beats `limit`."""
+    """The best time over basis sizes, tightening `tol` until the answer is right. Infinite past `limit`."""
     best = np.inf
     for size in sizes:
         for _ in range(8):

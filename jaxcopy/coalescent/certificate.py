@@ -31,7 +31,7 @@ def certify(pairs: SymmetricPairs, x: Array, support: Array, rate: Array, relaxa
 
 
 def merging_rate(pairs: SymmetricPairs, x: Array, stationary: Array) -> Array:
-    """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it exactly, so nothing is subtracted."""
+    """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it, so nothing is subtracted."""
     arriving = 2 * jnp.diag(pairs.hops(x))
     merging = jnp.where(jnp.isinf(pairs.c), arriving, pairs.c * jnp.diag(x))
     return jnp.sum(stationary**2 * merging) / jnp.sum(stationary[:, None] * x * stationary[None, :])

@@ -67,7 +67,7 @@ def derivative_tolerance() -> float:
 
 @functools.partial(jax.jit, static_argnums=3)
 def relaxation_rate(a: Array, model: Prepared, found: Relaxation, rtol: float) -> Array:
-    """-Re lambda_1. Where lambda_1 is repeated the derivative follows one eigenvector; if defective it is NaN."""
+    """-Re lambda_1. Its derivative follows one eigenvector if it is repeated, and is NaN if defective."""
     if model.size == 1:
         return found.rate
     half = jnp.where(model.closed.all(), model.log_weights / 2, 0)
@@ -98,7 +98,7 @@ def _eigenvectors(a: Array, mode: Mode) -> tuple[Array, Array]:
 
 @_eigenvectors.defjvp
 def _eigenvectors_jvp(primals: tuple, tangents: tuple) -> tuple:
-    """The reduced resolvent, as the mean of two just off the eigenvalue. That leaves out a repeated mode too."""
+    """The reduced resolvent, as the mean of two just off the eigenvalue, leaves out a repeated mode too."""
     a, da = primals[0], tangents[0]
     value, (right, left) = _eigenvalue(*primals), _eigenvectors(*primals)
     change = jnp.sum(left * matmul(da, right))

@@ -1,7 +1,7 @@
 """T2 of any model by shifted inverse iteration: O(N^3), and indifferent to stiff rates and slow mixing.
 
-Each step is written as a correction, (-B - shift)^(-1) (B psi + rate psi), to the current psi. The inverse may
-then be rough, since the accuracy comes from the residual, which is summed from differences across links.
+Each step is written as a correction, (-B - shift)^(-1) (B psi + rate psi), to the current psi. The inverse
+may then be rough, since the accuracy comes from the residual, which is summed from differences across links.
 """
 
 from typing import NamedTuple
@@ -52,7 +52,7 @@ def nearness() -> float:
 
 
 def _closed_class(model: Prepared, rtol: float) -> _Iterate:
-    """The ratios of two successive iterates enclose the rate. The shift closes in on it while progress is slow."""
+    """Ratios of successive iterates enclose the rate. The shift closes in on it while progress is slow."""
     pairs, support = model.pairs(), model.closed_pairs
     weights = jnp.outer(model.stationary, model.stationary)
 
@@ -132,4 +132,4 @@ def eigenvectors(
         else start * jnp.where(model.closed.all(), jnp.exp(log_weights), 1)
     )
     first = normalised(start, left, jnp.full((), jnp.inf))
-    return lax.while_loop(lambda state: state[2], step, (first, 0, wanted))[0]
+    return lax.while_loop(lambda state: state[2], step, (first, jnp.asarray(0), wanted))[0]

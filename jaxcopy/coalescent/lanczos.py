@@ -44,7 +44,7 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
     def unfinished(ritz: Ritz) -> Array:
         if not request.vectors:
             return truncation(ritz) > request.rtol / 2
-        # psi divides X by up to min Q. Beyond the level of rounding, further steps only add copies of the mode.
+        # psi divides X by up to min Q. Below rounding, further steps only add copies of the mode.
         goal = request.rtol * (slowest.rate - ritz.value) * root.min() ** 2 / 64
         return ritz.residual > jnp.maximum(goal, 4 * epsilon() * model.fastest * jnp.sqrt(ritz.tail))
 
@@ -61,7 +61,7 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
     weights, (state, ones) = eigenvector(matrix, ritz.value), opening()
     second = jnp.where(state.matrix.size == 2, weights[1] * state.previous_scale, 0) * state.previous
     x = lanczos.combine(apply, ones / jnp.linalg.norm(ones) + second, state, matrix, weights)
-    x, frame = in_site_order(x, order), jnp.outer(*2 * [jnp.exp(model.log_weights / 2)])
+    x, frame = in_site_order(x, order), in_site_order(jnp.outer(root, root), order)
     error = certify(model.pairs(), x / frame, open_pairs(model.c), ritz.value, slowest.rate).vector_error
     return solution._replace(vectors=normalised(x / frame, x * frame, error))
 

@@ -32,7 +32,7 @@ def require_room(model: Model, what: str, further_arrays: int = 0) -> None:
 def with_fallback(
     model: Prepared, attempt: Callable[[bool], tuple[T, Array]], rtol: float
 ) -> tuple[T, Array]:
-    """`attempt(spectral)` gives a result and its error. Try the spectral resolvent first, where it applies."""
+    """`attempt(spectral)` gives a result and its error. The spectral resolvent goes first, if it can."""
     spectral = model.reversible and model.size > 1
     found = attempt(spectral)
     if not spectral or square_bytes(model.size, _GENERAL_ARRAYS) > device_memory():
@@ -52,7 +52,7 @@ def solve_pairs(
     transposed: bool = False,
     support: Array | None = None,
 ) -> tuple[Array, Array]:
-    """Solve loss * x - B x = b, and estimate the error: entry by entry if b >= 0, else in the maximum norm."""
+    """Solve loss * x - B x = b, with its error: entry by entry if b >= 0, else in the maximum norm."""
     pairs = model.pairs(transposed=transposed)
     support = open_pairs(model.c) if support is None else support
     positive, largest = (b >= 0).all(), jnp.abs(b).max()

@@ -51,7 +51,7 @@ def plan(model: Model, method: str, request: Request) -> list[str]:
     if method != "auto":
         if METHODS[method].needs_balance and not model.reversible:
             raise ValueError(
-                f"The {method} method needs detailed balance, which this model does not have or does not declare. "
+                f"The {method} method needs detailed balance, which this model lacks or does not declare. "
                 "Use the method auto, arnoldi, inverse or power."
             )
         if request.sharding and method not in _SHARDED:
@@ -76,7 +76,7 @@ def plan(model: Model, method: str, request: Request) -> list[str]:
 
 
 def _patience(model: Prepared, request: Request, fallback: str) -> float:
-    """How many products with B cost as much as the fallback. Costs are in gathers of an N x N array, as measured."""
+    """How many products with B cost as much as the fallback. Costs are in gathers of an N x N array."""
     size, rates = model.size, model.rates
     slots = (
         sum(count * width for count, width in rates.row_groups) / size
@@ -128,8 +128,10 @@ def _best_of(old: Solution, new: Solution) -> Solution:
     )
 
 
-def solve(model: Model, method: str, request: Request, *, strict: bool = True) -> tuple[Prepared, Solution, str]:
-    """Run methods until one meets the tolerance, and name the last. Eagerly, only those that run are compiled."""
+def solve(
+    model: Model, method: str, request: Request, *, strict: bool = True
+) -> tuple[Prepared, Solution, str]:
+    """Run methods until one meets the tolerance, and name the last. Eagerly, only those are compiled."""
     names = plan(model, method, request)
     prepared = prepare(model, strict=strict)
     traced = is_traced(prepared)

@@ -86,7 +86,7 @@ def from_spectrum(model: Prepared, spectrum: Spectrum) -> Relaxation:
 
 
 def by_eig(model: Prepared) -> Relaxation:
-    """Dense, for any model. Links between components are cut: that changes no eigenvalue, and undoes defects."""
+    """Dense, for any model. Cutting links between components keeps every eigenvalue, and undoes defects."""
     hops = model.rates.dense()
     together = model.component[:, None] == model.component[None, :]
     leaks = jnp.where(together, 0, hops).sum(axis=1)
@@ -120,7 +120,7 @@ def by_eig(model: Prepared) -> Relaxation:
 
 
 def by_arnoldi(model: Prepared, rtol: float, max_steps: Array | int) -> Relaxation:
-    """Matrix-free, for any model whose lambda_1 is well conditioned. The left eigenvector shows whether it is."""
+    """Matrix-free, if lambda_1 is well conditioned. The left eigenvector shows whether it is."""
     exits, top, ones = model.exits, 2 * model.exits.max(), jnp.ones(model.size)
 
     def rightmost(transposed: bool, start: Array, share: float, max_steps: Array | int) -> Eigenpair:

@@ -68,7 +68,7 @@ class Vectors(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """What one method found, in the unit of a `Prepared` model. Errors are relative, and NaN or large on failure."""
+    """What one method found, in the unit of a `Prepared` model. Errors are relative, and may be NaN."""
 
     relaxation: Relaxation
     rate: Array

@@ -38,7 +38,7 @@ def fst(model: Model, *, rtol: float | None = None) -> Array:
 def critical_benefit_cost(network: Network, *, rtol: float | None = None) -> Array:
     """(b/c)* of Allen et al., Nature 544, 227 (2017), for death-birth updating on an undirected network.
 
-    Cooperation is favoured above a positive value, and spite below a negative one. It is infinite if neither can be.
+    Cooperation is favoured above a positive value, spite below a negative one, and neither if it is infinite.
     """
     model = Model.from_network(network, c=jnp.inf)
     if network.directed:

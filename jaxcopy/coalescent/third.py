@@ -131,7 +131,7 @@ def _once_only_jvp(primals: tuple, tangents: tuple) -> tuple:
 
 @functools.partial(jax.jit, static_argnums=3)
 def _second_mode(model: Prepared, slowest: Relaxation, dual_to: Array | None, rtol: float) -> _Second:
-    """Arnoldi on a function of B that ranks modes by their decay. Given a right vector, it finds the left one."""
+    """Arnoldi on a function of B that ranks modes by their decay. `dual_to` asks for the left vector."""
     transposed, support, d1 = dual_to is not None, model.closed_pairs, slowest.rate
     pairs = model.pairs(transposed=transposed)
     start = symmetric_part(generic_vector(support.shape) if dual_to is None else dual_to, support)

@@ -98,8 +98,8 @@ def _answer(model: Model, method: str, request: Request) -> Any:
     prepared, found, name = methods.solve(model, method, request)
     if found.vectors is not None and not is_traced(found) and not jax.device_get(found.vectors.defined):
         raise ValueError(
-            "P and Q are not defined for this model, since the leading eigenvalue of B is defective or repeated. "
-            "T2 is defined: get it from timescales."
+            "P and Q are not defined for this model, since the leading eigenvalue of B is defective or "
+            "repeated. T2 is defined: get it from timescales."
         )
     return _report(model.site_size, prepared.unit, found, name, request)
 
@@ -127,7 +127,7 @@ def _differentiable(model: Model, method: str, request: Request) -> Any:
 
 @_differentiable.defjvp
 def _differentiable_jvp(method: str, request: Request, primals: tuple, tangents: tuple) -> tuple:
-    """Solve once, with eigenvectors and to at least the default tolerance, then differentiate at that answer."""
+    """Solve once, with eigenvectors and to the default tolerance or better, then differentiate there."""
     richer = dataclasses.replace(request, vectors=True, rtol=min(request.rtol, tolerance(None)))
     prepared, found, _ = methods.solve(primals[0], method, richer, strict=False)
     return jax.jvp(lambda model: _report_moving(model, prepared, found, method, request), primals, tangents)
@@ -136,12 +136,13 @@ def _differentiable_jvp(method: str, request: Request, primals: tuple, tangents:
 @functools.partial(jax.jit, static_argnums=(3, 4))
 def _report_moving(model: Model, prepared: Prepared, found: Solution, method: str, request: Request) -> Any:
     """`_report` of a solution whose values are tied to the model's leaves."""
-    assert found.vectors is not None
+    vectors = found.vectors
+    assert vectors is not None
     rates, mode = Rates.of(model, prepared), derivatives.pair_mode(found, request.rtol)
     found = found._replace(rate=-derivatives.pair_eigenvalue(rates, prepared, mode))
     if request.vectors:
         right, left = derivatives.pair_eigenvectors(rates, prepared, mode)
-        found = found._replace(vectors=found.vectors._replace(right=right, left=left))
+        found = found._replace(vectors=vectors._replace(right=right, left=left))
     else:
         rate = derivatives.relaxation_rate(rates.a, prepared, found.relaxation, request.rtol)
         found = found._replace(relaxation=found.relaxation._replace(eigenvalue=-rate))

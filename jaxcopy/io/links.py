@@ -92,7 +92,7 @@ def largest_component(adjacency: Adjacency) -> Adjacency:
         f"Kept the largest strongly connected component, {len(kept):,} of {len(labels):,} sites. "
         f"Dropped {listed(labels[i] for i in np.flatnonzero(~inside)[:6].tolist())}.{tie}"
     )
-    return Adjacency(adjacency.matrix[kept][:, kept], [labels[i] for i in kept], adjacency.directed)
+    return Adjacency(adjacency.matrix[kept][:, kept], [labels[i] for i in kept.tolist()], adjacency.directed)
 
 
 def _matrix(links: Links, values: np.ndarray) -> csr_array:

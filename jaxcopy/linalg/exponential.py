@@ -47,11 +47,11 @@ def _pade_factors() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _small_exponential(h: Array, scaled_time: Array) -> Array:
-    """The first column of exp(scaled_time (1 - h^(-1))). h is not inverted, since fast modes make it near singular."""
+    """The first column of exp(scaled_time (1 - h^(-1))), without inverting h, which is nearly singular."""
     squarings, eye = (9 if epsilon() < 1e-10 else 5), jnp.eye(len(h))
     z = scaled_time / 2**squarings * (h - eye)
 
-    def multiply(product: Array, roots: tuple[Array, Array]) -> tuple[Array, None]:
+    def multiply(product: Array, roots: tuple[Array, ...]) -> tuple[Array, None]:
         return matmul(jnp.linalg.solve(h - roots[1] * z, h - roots[0] * z), product), None
 
     step = lax.scan(multiply, eye + 0j, tuple(map(jnp.asarray, _pade_factors())))[0].real

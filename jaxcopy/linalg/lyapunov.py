@@ -5,7 +5,7 @@ a close approximation of G, the N x N matrix that takes a diagonal R to the diag
 
 They rest on one identity. For any p_k > 0, with r_k(x) = prod_{j<k} (x - p_j) / (x + p_j),
 
-    1 / (x + y) = sum_{k<K} f_k(x) f_k(y) + r_K(x) r_K(y) / (x + y),    f_k(x) = sqrt(2 p_k) r_k(x) / (x + p_k)
+    1 / (x + y) = sum_{k<K} f_k(x) f_k(y) + r_K(x) r_K(y) / (x + y),  f_k(x) = sqrt(2 p_k) r_k(x) / (x + p_k)
 
 so a few well spread p_k give the kernel to a small relative error, and G is the sum of the elementwise
 squares of the matrices f_k(shift / 2 - A).
@@ -133,7 +133,7 @@ class Factored:
         doublings, _ = lax.while_loop(
             lambda state: (jnp.abs(state[1]).sum(axis=1).max() > epsilon() ** 0.25) & (state[0] < 40),
             lambda state: (state[0] + 1, matmul(state[1], state[1])),
-            (0, remainder),
+            (jnp.asarray(0), remainder),
         )
         rate = jnp.where(left.any(), shift, 1)
         return cls(factors, count, remainder, doublings, resolvent, right, left, approximation, rate)

@@ -11,7 +11,7 @@ LinearMap = Callable[[Array], Array]
 
 
 def minimal_residual(apply: LinearMap, b: Array, rtol: float, max_steps: int) -> Array:
-    """Solve A x = b by generalised conjugate residuals, for A near the identity. NaN if it makes no headway."""
+    """Solve A x = b by generalised conjugate residuals, for A near the identity. NaN if it stalls."""
     scale = jnp.abs(b).max()
     b = b / jnp.where(scale > 0, scale, 1)
     goal = jnp.linalg.norm(b)

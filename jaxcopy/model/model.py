@@ -54,7 +54,8 @@ class Model:
         """
         if not isinstance(network, Network):
             raise ValueError(
-                f"network is a {type(network).__name__}. Convert it with Network.from_networkx or from_adjacency."
+                f"network is a {type(network).__name__}. "
+                "Convert it with Network.from_networkx or from_adjacency."
             )
         m = per_site("m", m, network.num_sites)
         if is_traced(network, m):

@@ -77,9 +77,9 @@ def prepare(model: Model, *, strict: bool = True) -> Prepared:
     prepared = _prepare(model, model.reversible or square_bytes(model.num_sites, 5) < device_memory())
     if strict and not is_traced(prepared) and math.isnan(jax.device_get(prepared.error)):
         raise ValueError(
-            "The model is not valid: its leaves were changed to negative or NaN values, or no longer form one "
-            "closed class with c > 0, or have lost the detailed balance that it claims. Build it again with "
-            "Model.from_rates(model.rates, model.c, model.site_size), which names the fault."
+            "The model is not valid: its leaves were changed to negative or NaN values, or no longer form "
+            "one closed class with c > 0, or have lost the detailed balance that it claims. Build it again "
+            "with Model.from_rates(model.rates, model.c, model.site_size), which names the fault."
         )
     return prepared
 

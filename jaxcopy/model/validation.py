@@ -33,8 +33,9 @@ def require_closed_class(rates: Matrix, labels: Labels | None) -> np.ndarray:
     kind = (
         "closed classes, which copy from no site outside them" if leaving.any() else "disconnected components"
     )
+    listed = "; ".join(map(describe, largest)) + "; ..." * (len(closed) > 5)
     raise ValueError(
-        f"The network has {len(closed)} {kind}: {'; '.join(map(describe, largest))}{'; ...' * (len(closed) > 5)}. "
+        f"The network has {len(closed)} {kind}: {listed}. "
         "Lineages in different ones never merge. Link them, or keep the largest strongly connected component "
         "with --largest-component."
     )

@@ -57,7 +57,7 @@ def link_map(
     )
     ax = ax or plt.gca()
     ax.add_collection(lines)
-    ax.scatter(*points.T, s=min(12, 1000 / size), color="0.2", linewidths=0, zorder=3)
+    ax.scatter(points[:, 0], points[:, 1], s=min(12, 1000 / size), color="0.2", linewidths=0, zorder=3)
     if size <= _MOST_NAMED_SITES:
         for label, (x, y) in zip(network.labels, points, strict=True):
             ax.text(x, y, f" {short_label(label)}", fontsize="small", va="bottom", parse_math=False)

@@ -178,7 +178,7 @@ def _read(terrain: Terrain, tally: Tally, t1: Array, settling: Array) -> Reading
     left = 1 / jnp.expm1(gap * tally.times[0])
     drift = jnp.abs(drift / rate)
     reading = Reading(rate, noise, left * (drift - 3 * drift_noise), left * (drift + drift_noise))
-    return select(rate > 0, reading, Reading(rate, jnp.inf, 0.0, jnp.inf))
+    return select(rate > 0, reading, Reading(rate, *jnp.array([jnp.inf, 0, jnp.inf])))
 
 
 def _explain(estimate: Estimate, search: Search, rtol: float, max_events: float) -> str:

@@ -116,4 +116,4 @@ def _checked_sites(sites: Any, num_sites: int) -> Array:
         )
     if not is_traced(given) and (bad := given[(given < 0) | (given >= num_sites)]).size:
         raise ValueError(f"sites holds {bad[0]}, but the sites are numbered from 0 to {num_sites - 1}.")
-    return given.astype(np.int32)
+    return jnp.asarray(given, jnp.int32)

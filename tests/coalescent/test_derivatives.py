@@ -140,9 +140,13 @@ def test_third_timescale(symmetric_mode_leads):
 
     def check(rates, c):
         direction = rates * np.random.default_rng(0).normal(0, 0.2, (N, N))
-        value, gradient = jax.value_and_grad(lambda rates: jc.third_timescale(jc.Model.from_rates(rates, c)))(rates)
+        value, gradient = jax.value_and_grad(lambda rates: jc.third_timescale(jc.Model.from_rates(rates, c)))(
+            rates
+        )
         slope = differences(lambda t: reference.solve(rates + t * direction, c).t3, 1e-4)[0]
-        assert (value, np.sum(gradient * direction)) == pytest.approx((reference.solve(rates, c).t3, slope), rel=1e-6)
+        assert (value, np.sum(gradient * direction)) == pytest.approx(
+            (reference.solve(rates, c).t3, slope), rel=1e-6
+        )
 
     cases = models()
     for _ in range(3):

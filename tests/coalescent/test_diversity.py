@@ -49,7 +49,7 @@ def test_diversity(rates, c):
     h = np.asarray(jc.diversity(model, times))
     for found, time in zip(h, times, strict=True):
         assert_close(found, reference.diversity(rates, c, time / 2), 1e-9)
-    assert 0 <= h.min() and h.max() <= 1 and (np.diff(h[np.argsort(times)], axis=0) <= 0).all()
+    assert h.min() >= 0 and h.max() <= 1 and (np.diff(h[np.argsort(times)], axis=0) <= 0).all()
 
     initial = np.random.default_rng(0).random(rates.shape)
     initial = (initial + initial.T) / 2

@@ -68,11 +68,7 @@ def test_iterative_methods(method):
             assert jc.timescales(model, method=method).t2 == pytest.approx(exact.t2, rel=1e-9)
             # They can vouch for P and Q only with a clear gap, and Arnoldi only where no entry is tiny.
             sure = exact.t2 > 1.1 * exact.t1 and (method == "power" or family is FAMILIES[0])
-            with (
-                contextlib.suppress(jc.ConvergenceError)
-                if not sure
-                else contextlib.nullcontext()
-            ):
+            with contextlib.suppress(jc.ConvergenceError) if not sure else contextlib.nullcontext():
                 mode = jc.quasistationary(model, method=method)
                 assert_close(mode.structure_factor, exact.p, 1e-9)
                 assert_close(mode.distribution, exact.q, 1e-9)

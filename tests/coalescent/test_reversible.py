@@ -56,7 +56,7 @@ def test_stiff_models_are_solved_by_auto_and_never_misreported():
 
 @pytest.mark.parametrize("c", [0.01, 1.0, np.inf])
 def test_biased_chain(c):
-    """Q_k spans 19 decades. The reference iterates on psi with positive terms only, so each entry is accurate."""
+    """Q_k spans 19 decades. The reference adds positive terms only, so each entry is accurate."""
     rates = reference.biased_chain()
     b, kept = reference.pair_matrix(rates, c)
     power = np.eye(len(b)) + b / 4
