@@ -53,11 +53,6 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def inner(a: Array, b: Array) -> Array:
-    """The sum of conj(a) * b over all entries, at full precision."""
-    return jnp.vdot(a, b, precision=lax.Precision.HIGHEST)
-
-
 def select(condition: Array, yes: T, no: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

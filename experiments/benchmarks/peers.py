@@ -15,6 +15,7 @@ from scipy.sparse.linalg import LinearOperator, eigs, eigsh
 import jaxcopy as jc
 
 ACCURACY = 1e-9
+LOBPCG = "PRIMME_LOBPCG_OrthoBasis"
 
 
 class TooSlow(Exception):
@@ -85,12 +86,18 @@ def primme(b: Pairs, t1: float, t2: float, limit: float) -> float | None:
     except ImportError:
         return None
 
-    def solve(_: int, tol: float) -> float:
-        with threadpool_limits(1):
-            return library.eigsh(b, 1, which="LA", v0=b.start[:, None], tol=tol, return_eigenvectors=False)[0]
+    def solve(size: int, tol: float) -> float:
+        options = {"ncv": size, "tol": tol, "method": "PRIMME_DEFAULT_MIN_MATVECS" if size > 3 else LOBPCG}
+        try:
+            with threadpool_limits(1):
+                return library.eigsh(
+                    b, 1, which="LA", v0=b.start[:, None], return_eigenvectors=False, **options
+                )[0]
+        except library.PrimmeError as error:
+            raise error.__cause__ or error from None
 
     # Its tolerance is on residual / |B|.
-    return fastest(b, solve, [0], 3 * np.sqrt(ACCURACY / (t1 * t2)) / b.fastest, t2, limit)
+    return fastest(b, solve, (3, 6), 3 * np.sqrt(ACCURACY / (t1 * t2)) / b.fastest, t2, limit)
 
 
 def shifted_power(b: Pairs, t2: float, limit: float) -> float:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopy.coalescent.results import Relaxation
-from jaxcopy.model.operators import SymmetricPairs
+from jaxcopy.model.operators import finite_part
+from jaxcopy.model.tiles import TiledPairs
 from jaxcopy.tracing import epsilon
 
 
@@ -15,7 +16,7 @@ class Certificate(NamedTuple):
     vector_error: Array
 
 
-def certify(pairs: SymmetricPairs, x: Array, support: Array, rate: Array, relaxation: Array) -> Certificate:
+def certify(pairs: TiledPairs, x: Array, support: Array, rate: Array, relaxation: Array) -> Certificate:
     """Bound the errors from the local decay rates -(B x) / x, which enclose the true one (Collatz, Wielandt).
 
     Their spread, times the time in which a pair forgets where it began, bounds the relative error of every
@@ -25,16 +26,17 @@ def certify(pairs: SymmetricPairs, x: Array, support: Array, rate: Array, relaxa
     spread = jnp.max(local, where=support, initial=-jnp.inf) - jnp.min(local, where=support, initial=jnp.inf)
     spread += 2 * epsilon() * pairs.exits.max()
     least = jnp.min(x, where=support, initial=jnp.inf) / x.max()
-    memory = (2 + 2 * jnp.log(len(x)) - jnp.log(least)) / jnp.maximum(relaxation - rate, 0)
+    memory = (2 + 2 * jnp.log(len(pairs.c)) - jnp.log(least)) / jnp.maximum(relaxation - rate, 0)
     vector_error = jnp.where(least > 0, spread * memory, jnp.inf)
     return Certificate(jnp.where(least > 0, jnp.minimum(spread / rate, vector_error), jnp.inf), vector_error)
 
 
-def merging_rate(pairs: SymmetricPairs, x: Array, stationary: Array) -> Array:
+def merging_rate(pairs: TiledPairs, x: Array, stationary: Array) -> Array:
     """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it, so nothing is subtracted."""
-    arriving = 2 * jnp.diag(pairs.hops(x))
-    merging = jnp.where(jnp.isinf(pairs.c), arriving, pairs.c * jnp.diag(x))
-    return jnp.sum(stationary**2 * merging) / jnp.sum(stationary[:, None] * x * stationary[None, :])
+    arriving = pairs.rows(2 * stationary**2 * jnp.isinf(pairs.c)) * pairs.moved(x)
+    merging = pairs.rows(stationary**2 * finite_part(pairs.c)) * x
+    total = jnp.sum(pairs.rows(stationary) * x * pairs.columns(stationary))
+    return jnp.sum(arriving + merging, where=pairs.together) / total
 
 
 def with_escapes(rate: Array, error: Array, relaxation: Relaxation) -> tuple[Array, Array, Array]:

@@ -11,8 +11,8 @@ from jaxcopy.coalescent.request import Request
 from jaxcopy.coalescent.results import Solution, normalised
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.power import power_iteration
-from jaxcopy.model.operators import in_site_order, open_pairs
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.model.tiles import TiledPairs
 
 Map = Callable[[Array], Array]
 Iteration = Callable[[Map, Array, Array, Map, Array], tuple[Array, Array]]
@@ -40,7 +40,7 @@ def _filtered_arnoldi(
         start,
         jnp.real,
         lambda pair: unfinished(positive(pair.vector)),
-        size=8 if len(start) > 200 else 30,
+        size=8 if start.size > 200**2 else 30,
         max_steps=max_steps // _FILTER,
     )
     return positive(pair.vector), steps * _FILTER
@@ -57,10 +57,12 @@ def _solve(
     )
 
     def leading(
-        support: Array, *, transposed: bool, rate: Array | None = None
+        sites: Array, *, transposed: bool, rate: Array | None = None
     ) -> tuple[Array, Array, Certificate, Array]:
-        pairs, order = model.pairs(transposed=transposed).reordered()
-        support, q = request.spread(support[order][:, order]), model.stationary[order]
+        """The slowest mode among the pairs of these sites."""
+        rates, q = model.rates.T if transposed else model.rates, model.stationary
+        pairs = TiledPairs.of(rates, model.exits, model.c, request.sharding)
+        support = pairs.open & pairs.outer(sites)
 
         def judge(x: Array) -> tuple[Array, Certificate]:
             decay = merging_rate(pairs, x, q) if rate is None else rate
@@ -70,21 +72,19 @@ def _solve(
             found = judge(x)[1]
             return ~((found.vector_error if request.vectors else found.rate_error) <= request.rtol / 4)
 
-        start = request.spread(support * (jnp.outer(q, q) if transposed else 1.0))
+        start = support * (pairs.outer(q) if transposed else 1.0)
         x, steps = iterate(
-            lambda x: request.spread(jnp.where(support, pairs(request.spread(x)), 0)),
+            lambda x: jnp.where(support, pairs(x), 0),
             start,
             1.05 * model.fastest,
             unfinished,
             max_steps * support.any(),
         )
-        return in_site_order(x, order), *judge(x), steps
+        return pairs.untiled(x), *judge(x), steps
 
     # A right eigenvector reaches every pair, but has the closed class's rate only if nothing outlasts that.
-    right, rate, found, steps = leading(
-        open_pairs(model.c) if request.vectors else model.closed_pairs, transposed=False
-    )
-    instant = ~model.closed_pairs.any()
+    right, rate, found, steps = leading(model.closed | request.vectors, transposed=False)
+    instant = (model.closed.sum() == 1) & (model.closed & jnp.isinf(model.c)).any()
     total, error, defined = with_escapes(
         jnp.where(instant, jnp.inf, rate), jnp.where(instant, 0, found.rate_error), slowest
     )
@@ -93,7 +93,7 @@ def _solve(
     if model.reversible:
         left, left_error = right * jnp.outer(model.stationary, model.stationary), found.vector_error
     else:
-        left, _, (_, left_error), _ = leading(model.closed_pairs, transposed=True, rate=rate)
+        left, _, (_, left_error), _ = leading(model.closed, transposed=True, rate=rate)
     return Solution(
         slowest, total, error, steps, normalised(right, left, found.vector_error + left_error, defined)
     )

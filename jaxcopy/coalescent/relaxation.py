@@ -141,7 +141,7 @@ def by_arnoldi(model: Prepared, rtol: float, max_steps: Array | int) -> Relaxati
     rate = top - right.value.real
     left = rightmost(True, right.vector.real, 1e-4, max_steps * (right.uncertainty < rtol * rate))
     overlap = jnp.maximum(
-        jnp.abs(jnp.sum(left.vector * right.vector)), jnp.abs(jnp.vdot(left.vector, right.vector))
+        jnp.abs(jnp.sum(left.vector * right.vector)), jnp.abs(jnp.sum(left.vector.conj() * right.vector))
     )
     error = jnp.where(left.uncertainty < 0.1 * overlap * rate, right.uncertainty / overlap / rate, jnp.inf)
     return Relaxation(right.value - top, error, (~model.closed).any().astype(int))

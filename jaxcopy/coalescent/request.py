@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import jax
-from jax import Array, lax
 from jax.sharding import NamedSharding
 
 
@@ -13,10 +12,6 @@ class Request:
     vectors: bool
     """Whether P and Q are wanted too."""
     sharding: NamedSharding | None = None
-
-    def spread(self, x: Array) -> Array:
-        """Split an N x N array by columns over the devices. The product with A then needs no traffic."""
-        return x if self.sharding is None else lax.with_sharding_constraint(x, self.sharding)
 
 
 def column_sharding(devices: object) -> NamedSharding | None:
@@ -28,4 +23,4 @@ def column_sharding(devices: object) -> NamedSharding | None:
         or not all(isinstance(d, jax.Device) for d in devices)
     ):
         raise ValueError(f"devices is {devices!r}. Give a list of devices, such as jax.local_devices().")
-    return NamedSharding(jax.sharding.Mesh(list(devices), "columns"), jax.P(None, "columns"))
+    return NamedSharding(jax.sharding.Mesh(list(devices), "columns"), jax.P("columns"))

@@ -61,17 +61,6 @@ class SymmetricPairs:
         moved = lax.optimization_barrier(self.hops.differences(x))
         return pair_sum(moved, moved, x, jnp.zeros_like(self.exits), self.c)
 
-    def reordered(self) -> tuple["SymmetricPairs", Array]:
-        """The same operator on sites renumbered for speed, and the old number of each new site."""
-        hops, order = self.hops.reordered()
-        return SymmetricPairs(hops, self.exits[order], self.c[order]), order
-
-
-def in_site_order(x: Array, order: Array) -> Array:
-    """Undo `SymmetricPairs.reordered` on an N x N array."""
-    rank = jnp.argsort(order)
-    return x[rank][:, rank]
-
 
 @pytree
 class PairOperator:

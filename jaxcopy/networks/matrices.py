@@ -20,7 +20,7 @@ from jaxcopy.tracing import is_traced, pytree, static
 
 def prefers_dense(num_sites: int, entries: float) -> bool:
     """Whether a matrix product beats gathers, as it does on small or well filled matrices."""
-    return num_sites <= 64 or entries > num_sites**2 / 20
+    return num_sites <= 64 or entries > num_sites**2 / (20 if num_sites < 512 else 8)
 
 
 @pytree
@@ -54,9 +54,6 @@ class Dense:
 
     def dense(self) -> Array:
         return self.values
-
-    def renumbered_dense(self, order: Array) -> Array:
-        return self.values[order][:, order]
 
     def product(self) -> DenseProduct:
         return DenseProduct(self.values)
@@ -112,11 +109,6 @@ class Sparse:
     def dense(self) -> Array:
         zeros = jnp.zeros((self.size, self.size), self.values.dtype)
         return zeros.at[self.rows, self.columns].add(self.values, mode="drop")
-
-    def renumbered_dense(self, order: Array) -> Array:
-        """`dense`, with site order[i] as site i."""
-        rank = jnp.append(jnp.argsort(order), self.size)
-        return dataclasses.replace(self, rows=rank[self.rows], columns=rank[self.columns]).dense()
 
     def product(self) -> SparseProduct:
         return sparse_product(self.rows, self.columns, self.values, self.row_groups)

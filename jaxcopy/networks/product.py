@@ -15,6 +15,7 @@ from jaxcopy.tracing import matmul, pytree
 Groups = tuple[tuple[int, int], ...]
 """(rows, width) of each group of rows, widest first."""
 
+BLOCK = 48  # So many columns at a time keep the gathers within the cache.
 _UNROLL = 24  # More gathers than this in one pass compile slowly and gain nothing.
 _GROUP_COST = 0.03  # A further group must save this share of the work.
 
@@ -63,7 +64,7 @@ class DenseProduct:
     matrix: Array
 
     def __call__(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
+        return matmul(self.matrix, x[: len(self.matrix)])
 
     def differences(self, x: Array) -> Array:
         """sum_k W_ik (x_k - x_i), which keeps its digits where x is nearly level."""

@@ -1,0 +1,116 @@
+"""B on symmetric arrays, laid out for the iterative methods, whose speed is that of the memory.
+
+The sites are renumbered by degree and padded, and an N x N array is cut into square tiles: x[J, I] is the tile
+in row I and column J. A column of tiles is then contiguous, so its product with the hops stays in the cache
+and needs nothing from another device. A transpose moves whole tiles.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding
+
+from jaxcopy.model.operators import finite_part
+from jaxcopy.networks.matrices import Dense, Matrix, Sparse
+from jaxcopy.networks.product import BLOCK, Product
+from jaxcopy.tracing import pytree, static
+
+_LEAST_TILED_SITES = 256
+
+
+@pytree
+class TiledPairs:
+    """Vectors go in and out in the sites' own order. Arrays are tiled, and vanish outside `open`."""
+
+    hops: Product
+    exits: Array
+    c: Array
+    order: Array
+    """The site in each row."""
+    count: int = static()
+    width: int = static()
+    sharding: NamedSharding | None = static()
+
+    @classmethod
+    def of(cls, rates: Matrix, exits: Array, c: Array, sharding: NamedSharding | None) -> "TiledPairs":
+        size, devices = rates.size, sharding.num_devices if sharding else 1
+        if isinstance(rates, Sparse) and size >= _LEAST_TILED_SITES:
+            count, width = devices * -(-size // (BLOCK * devices)), BLOCK
+        else:
+            count, width = devices, -(-size // devices)
+        hops, order = rates.product().reordered()
+        return cls(hops, exits, c, order, count, width, sharding)
+
+    def __call__(self, x: Array) -> Array:
+        moved = self.moved(x)
+        return self.merged(moved + moved.transpose(1, 0, 3, 2), x)
+
+    def moved(self, x: Array) -> Array:
+        """The hops of the first lineage into each state."""
+        columns = self.spread(x).reshape(self.count, -1, self.width)
+        moved = jnp.pad(jax.vmap(self.hops)(columns), ((0, 0), (0, self._padding), (0, 0)))
+        # Without the barrier the compiler repeats the gathers for the transpose, several times more slowly.
+        return lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
+
+    def merged(self, hops: Array, x: Array) -> Array:
+        """B x from the hops of both lineages. Each product is with x, or it would be stored as an array."""
+        free = hops - self.rows(self.exits) * x - self.columns(self.exits) * x
+        together = self.rows(jnp.isfinite(self.c).astype(x.dtype)) * free - self.rows(finite_part(self.c)) * x
+        return self.spread(jnp.where(self.together, together, free))
+
+    def rows(self, v: Array) -> Array:
+        """v_i, to be broadcast over the pairs (i, j)."""
+        return self._cut(v)[None, :, :, None]
+
+    def columns(self, v: Array) -> Array:
+        return self._cut(v)[:, None, None, :]
+
+    def outer(self, v: Array) -> Array:
+        return self.spread(self.rows(v) * self.columns(v))
+
+    def diagonal(self, v: Array) -> Array:
+        return self.spread(jnp.where(self.together, self.rows(v), 0))
+
+    @property
+    def together(self) -> Array:
+        places = jnp.arange(self.count * self.width, dtype=jnp.int32).reshape(self.count, self.width)
+        return places[None, :, :, None] == places[:, None, None, :]
+
+    @property
+    def open(self) -> Array:
+        """Where two lineages can be."""
+        return self.outer(jnp.ones(len(self.c), bool)) & ~(self.together & self.rows(jnp.isinf(self.c)))
+
+    def tiled(self, matrix: Matrix) -> Array:
+        """A matrix that is stored as the rates are."""
+        count, width = self.count, self.width
+        if isinstance(matrix, Dense):
+            x = jnp.pad(matrix.values, (0, self._padding))
+            return self.spread(x.reshape(count, width, count, width).transpose(2, 0, 1, 3))
+        rank = jnp.append(jnp.argsort(self.order), count * width)
+        (i_tile, i), (j_tile, j) = (jnp.divmod(rank[sites], width) for sites in (matrix.rows, matrix.columns))
+        zeros = self.spread(jnp.zeros((count, count, width, width), matrix.values.dtype))
+        return self.spread(zeros.at[j_tile, i_tile, i, j].add(matrix.values, mode="drop"))
+
+    def untiled(self, x: Array) -> Array:
+        rank = jnp.argsort(self.order)
+        return x.transpose(1, 2, 0, 3).reshape(2 * (self.count * self.width,))[rank][:, rank]
+
+    def spread(self, x: Array) -> Array:
+        """Give each device some columns of tiles."""
+        return x if self.sharding is None else lax.with_sharding_constraint(x, self.sharding)
+
+    def in_float32(self) -> "TiledPairs":
+        hops, exits, c = jax.tree.map(
+            lambda a: a.astype(jnp.float32) if a.dtype == self.c.dtype else a, (self.hops, self.exits, self.c)
+        )
+        return dataclasses.replace(self, hops=hops, exits=exits, c=c)
+
+    @property
+    def _padding(self) -> int:
+        return self.count * self.width - len(self.order)
+
+    def _cut(self, v: Array) -> Array:
+        return jnp.pad(v[self.order], (0, self._padding)).reshape(self.count, self.width)
