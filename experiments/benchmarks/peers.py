@@ -23,16 +23,24 @@ class TooSlow(Exception):
 
 
 class Pairs(LinearOperator):
-    """B, in the symmetric frame if the model is reversible."""
+    """1 + B / shift, in the symmetric frame if the model is reversible.
+
+    The shift costs nothing, and halves ARPACK's work: it begins by applying the operator to its start.
+    """
 
     def __init__(self, model: jc.Model) -> None:
         rates, self.n, self.c = np.asarray(model.rates), model.num_sites, np.asarray(model.c)
-        a = (np.sqrt(rates * rates.T) if model.reversible else rates) - np.diag(rates.sum(1))
+        self.shift = (2 * rates.sum(1) + self.c / 2).max()
+        a = np.sqrt(rates * rates.T) if model.reversible else rates
+        a = a + np.diag(self.shift / 2 - rates.sum(1))
         self.a = a if np.count_nonzero(a) > self.n**2 / 25 else scipy.sparse.csr_array(a)
         root = np.sqrt(jc.stationary(model)) if model.reversible else np.ones(self.n)
         self.start, self.deadline = np.outer(root, root).ravel(), np.inf
-        self.fastest = (2 * rates.sum(1) + self.c).max()
+        self.a, self.c = self.a / self.shift, self.c / self.shift
         super().__init__(float, (self.n**2, self.n**2))
+
+    def is_right(self, eigenvalue: float, t2: float) -> bool:
+        return abs((1 - eigenvalue) * self.shift * t2 - 1) <= ACCURACY
 
     def _matvec(self, x: np.ndarray) -> np.ndarray:
         if time.perf_counter() > self.deadline:
@@ -56,7 +64,7 @@ def fastest(
                 value = solve(size, tol)
             except TooSlow:
                 break
-            if abs(value * t2 + 1) <= ACCURACY:
+            if b.is_right(value, t2):
                 best = min(best, time.perf_counter() - start)
                 break
             tol /= 3
@@ -68,7 +76,7 @@ def arpack(b: Pairs, sizes: Iterable[int], t1: float, t2: float) -> float:
         return eigsh(b, 1, which="LA", v0=b.start, ncv=size, tol=tol, return_eigenvectors=False)[0]
 
     # The error is about residual^2 / gap, and ARPACK's tolerance is on residual / eigenvalue.
-    return fastest(b, solve, sizes, 3 * np.sqrt(ACCURACY * t2 / t1), t2, np.inf)
+    return fastest(b, solve, sizes, 3 * np.sqrt(ACCURACY / (t1 * t2)) / b.shift, t2, np.inf)
 
 
 def arpack_general(b: Pairs, sizes: Iterable[int], t2: float, tol: float) -> float:
@@ -97,7 +105,7 @@ def primme(b: Pairs, t1: float, t2: float, limit: float) -> float | None:
             raise error.__cause__ or error from None
 
     # Its tolerance is on residual / |B|.
-    return fastest(b, solve, (3, 6), 3 * np.sqrt(ACCURACY / (t1 * t2)) / b.fastest, t2, limit)
+    return fastest(b, solve, (3, 6), 3 * np.sqrt(ACCURACY / (t1 * t2)) / b.shift, t2, limit)
 
 
 def shifted_power(b: Pairs, t2: float, limit: float) -> float:
@@ -107,8 +115,7 @@ def shifted_power(b: Pairs, t2: float, limit: float) -> float:
     with contextlib.suppress(TooSlow):
         while True:
             image = b.matvec(x)
-            if abs(t2 * (x @ image) / (x @ x) + 1) <= ACCURACY:
+            if b.is_right((x @ image) / (x @ x), t2):
                 return time.perf_counter() - start
-            image /= b.fastest
-            x += image
+            x = image
     return np.inf

@@ -15,12 +15,14 @@ from jaxcopy.coalescent.certificate import with_escapes
 from jaxcopy.coalescent.request import Request
 from jaxcopy.coalescent.resolvent import Resolvent, general_resolvent
 from jaxcopy.coalescent.results import Solution, Vectors, normalised
+from jaxcopy.linalg.lyapunov import Factored
 from jaxcopy.linalg.solves import relative_size
 from jaxcopy.model.operators import open_pairs
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.tracing import epsilon, update_if
 
 _MOST_STEPS = 60
+_LEAST_ROUGH_SITES = 100
 
 
 class _Iterate(NamedTuple):
@@ -29,8 +31,11 @@ class _Iterate(NamedTuple):
     lower: Array
     """A lower bound on the rate, and so a safe shift."""
     error: Array
+    width: Array
+    """Of the enclosure from the last two iterates."""
     steps: Array
     slow: Array
+    rough: Array
 
 
 def solve(model: Prepared, request: Request, patience: Array) -> Solution:
@@ -52,31 +57,38 @@ def nearness() -> float:
 
 
 def _closed_class(model: Prepared, rtol: float) -> _Iterate:
-    """Ratios of successive iterates enclose the rate. The shift closes in on it while progress is slow."""
+    """Ratios of successive iterates enclose the rate. The shift closes in on it while progress is slow.
+
+    A large model takes rough steps, at a tenth of the cost, for as long as they gain. They prove nothing, so
+    the local decay rates -(B psi) / psi, which also enclose the rate, must vouch for them.
+    """
     pairs, support = model.pairs(), model.closed_pairs
     weights = jnp.outer(model.stationary, model.stationary)
 
     def step(state: tuple[_Iterate, Array, Resolvent]) -> tuple[_Iterate, Array, Resolvent]:
-        (psi, rate, lower, last_error, steps, slow), shift, resolvent = state
-        shift = jnp.where(slow, shift + 0.97 * (lower - shift), shift)
+        (psi, rate, lower, _, last_width, steps, slow, rough), shift, resolvent = state
+        shift = jnp.where(slow, shift + jnp.where(rough, 0.9, 0.97) * (lower - shift), shift)
         resolvent = update_if(slow, lambda _: general_resolvent(model, -shift, closed_only=True), resolvent)
+        assert isinstance(resolvent.lyapunov, Factored)
+        rough &= resolvent.lyapunov.doublings <= 3
         residual = jnp.where(support, pairs.accurately(psi) + rate * psi, 0)
-        change = jnp.where(support, resolvent(residual, epsilon() ** 0.5), 0)
-        growth = 1 + change / psi
-        least, most = (
-            jnp.min(growth, where=support, initial=jnp.inf),
-            jnp.max(growth, where=support, initial=0),
-        )
+        local = jnp.max(jnp.abs(residual) / psi, where=support, initial=0) + 4 * epsilon() * model.fastest
+        change = jnp.where(support, resolvent(residual, epsilon() ** 0.5, rough), 0)
+        least = 1 + jnp.min(change / psi, where=support, initial=jnp.inf)
+        most = 1 + jnp.max(change / psi, where=support, initial=-1)
         distance, new = rate - shift, jnp.abs(psi + change)
-        rate = shift + distance * jnp.sum(weights * psi * psi) / jnp.sum(weights * psi * new)
+        new_rate = shift + distance * jnp.sum(weights * psi * psi) / jnp.sum(weights * psi * new)
+
         # A correction that is not small carries the inverse's own error, and proves nothing.
-        enclosure = (
-            distance * (1 / least - 1 / most + epsilon() ** 0.25 * (most - 1 + jnp.abs(least - 1))) / rate
-        )
-        error = jnp.where(least > 0.5, jnp.abs(enclosure) + 8 * epsilon(), jnp.inf)
-        lower = jnp.clip(shift + distance / most, shift, rate)
-        slow = (steps > 0) & ~(error < 0.04 * last_error) & (distance > nearness() * rate)
-        return _Iterate(new / new.max(), rate, lower, error, steps + 1, slow), shift, resolvent
+        spread = 1 / least - 1 / most + epsilon() ** 0.25 * (most - 1 + jnp.abs(least - 1))
+        width = jnp.where(least > 0.5, jnp.abs(distance * spread / new_rate) + 8 * epsilon(), jnp.inf)
+        error = jnp.where(rough, (local + jnp.abs(new_rate - rate)) / new_rate, width)
+        gain = width / last_width
+        slow = (steps > rough) & ~(gain < 0.04) & (distance > jnp.where(rough, 0.2, nearness()) * new_rate)
+        rough &= (steps < 4) | (gain < 0.5)
+        lower = jnp.clip(shift + distance / most, shift, new_rate)
+        iterate = _Iterate(new / new.max(), new_rate, lower, error, width, steps + 1, slow, rough)
+        return iterate, shift, resolvent
 
     def unfinished(state: tuple[_Iterate, Array, Resolvent]) -> Array:
         return (state[0].error > rtol) & (state[0].steps < _MOST_STEPS) & jnp.isfinite(state[0].rate)
@@ -87,9 +99,8 @@ def _closed_class(model: Prepared, rtol: float) -> _Iterate:
     guess = jnp.sum(model.stationary**2 * jnp.where(jnp.isinf(model.c), 2 * model.exits, model.c))
     guess = jnp.where(support.any() & model.valid, guess, jnp.inf)
     zero = jnp.zeros(())
-    first = _Iterate(
-        psi, guess, zero, jnp.where(support.any(), jnp.inf, zero), jnp.asarray(0), jnp.asarray(True)
-    )
+    unknown, rough = jnp.where(support.any(), jnp.inf, zero), jnp.asarray(model.size >= _LEAST_ROUGH_SITES)
+    first = _Iterate(psi, guess, zero, unknown, unknown, jnp.asarray(0), jnp.asarray(True), rough)
     unbuilt = jax.tree.map(jnp.zeros_like, jax.eval_shape(general_resolvent, model, zero))
     return lax.while_loop(unfinished, step, (first, zero, unbuilt))[0]
 

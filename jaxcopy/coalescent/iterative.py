@@ -1,6 +1,7 @@
 """T2 of any model by power iteration or restarted Arnoldi, on psi itself."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,50 +12,116 @@ from jaxcopy.coalescent.request import Request
 from jaxcopy.coalescent.results import Solution, normalised
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.power import power_iteration
+from jaxcopy.model.operators import finite_part
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.model.tiles import TiledPairs
-
-Map = Callable[[Array], Array]
-Iteration = Callable[[Map, Array, Array, Map, Array], tuple[Array, Array]]
-"""(apply, start, shift, unfinished, max_steps) -> (vector, steps)"""
+from jaxcopy.tracing import update_if
 
 _FILTER = 4  # Products between two orthogonalisations, which cost more than a product does.
+_SWEEPS = 16
+_LARGE = 200  # Sites, beyond which products and not compiling take the time.
+
+
+class _Problem(NamedTuple):
+    """The slowest mode of `pairs` within `support`."""
+
+    pairs: TiledPairs
+    support: Array
+    shift: Array
+    judge: Callable[[Array], tuple[Array, Certificate]]
+    """A vector's decay rate, and the errors of both."""
+    finished: Callable[[Certificate], Array]
+
+    def apply(self, x: Array) -> Array:
+        return jnp.where(self.support, self.pairs(x), 0)
+
+    def unfinished(self, x: Array) -> Array:
+        return ~self.finished(self.judge(x)[1])
+
+
+Iteration = Callable[[_Problem, Array, Array], tuple[Array, Array]]
+"""(problem, start, max_steps) -> (vector, steps)"""
 
 
 def solve_by_power(model: Prepared, request: Request, patience: Array) -> Solution:
-    return _solve(power_iteration, model, request, patience, lambda condition: 200 * condition)
+    return _solve(_power, model, request, patience, lambda condition: 20 * condition)
 
 
 def solve_by_arnoldi(model: Prepared, request: Request, patience: Array) -> Solution:
-    return _solve(_filtered_arnoldi, model, request, patience, lambda condition: 120 * jnp.sqrt(condition))
+    return _solve(_arnoldi, model, request, patience, lambda condition: 25 * jnp.sqrt(condition))
 
 
-def _filtered_arnoldi(
-    apply: Map, start: Array, shift: Array, unfinished: Map, max_steps: Array
-) -> tuple[Array, Array]:
+def _power(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, Array]:
+    return power_iteration(problem.apply, start, problem.shift, problem.unfinished, max_steps)
+
+
+def _arnoldi(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, Array]:
+    large = len(problem.pairs.c) > _LARGE
+
     def positive(vector: Array) -> Array:
         return vector.real * jnp.sign(vector.real.sum())
 
-    pair, steps = arnoldi(
-        lambda x: lax.fori_loop(0, _FILTER, lambda _, x: x + apply(x) / shift, x),
-        start,
-        jnp.real,
-        lambda pair: unfinished(positive(pair.vector)),
-        size=8 if start.size > 200**2 else 30,
-        max_steps=max_steps // _FILTER,
-    )
-    return positive(pair.vector), steps * _FILTER
+    def restarted(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        pair, steps = arnoldi(
+            lambda x: lax.fori_loop(0, _FILTER, lambda _, x: x + problem.apply(x) / problem.shift, x),
+            state[0],
+            jnp.real,
+            lambda pair: problem.unfinished(positive(pair.vector)),
+            size=8 if large else 30,
+            max_steps=max_steps // _FILTER,
+        )
+        return positive(pair.vector), state[1] + steps * _FILTER
+
+    if not large:
+        return restarted((start, jnp.asarray(0)))
+    x, steps, finished = _sweep(problem, start, max_steps)
+    return update_if(~finished & (max_steps > 0), restarted, (x, steps))
+
+
+def _sweep(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, Array, Array]:
+    """Damped Jacobi sweeps for as long as they gain quickly, which on a well-mixed network is to the end.
+
+    They work on a correction, in float32 and with no basis, so each costs a fifth of a step of Arnoldi's.
+    """
+    pairs, rough = problem.pairs, problem.pairs.in_float32()
+    loss = rough.rows(rough.exits) + rough.columns(rough.exits) + rough.diagonal(finite_part(rough.c))
+    pace = jnp.where(problem.support & (loss > 0), 0.9 / loss, 0)
+
+    def improve(x: Array, decay: Array) -> Array:
+        residual, decay = (pairs(x) + decay * x).astype(jnp.float32), decay.astype(jnp.float32)
+        change = lax.fori_loop(
+            1, _SWEEPS, lambda _, y: y + pace * (residual + rough(y) + decay * y), pace * residual
+        )
+        return jnp.abs(x + change)
+
+    def advance(state: tuple) -> tuple:
+        x, last_error, steps, _, _ = state
+        decay, found = problem.judge(x)
+        finished = problem.finished(found)
+        going = ~finished & ~(found.vector_error >= 0.7 * last_error) & (steps < max_steps)
+        going &= (steps == 0) | (found.vector_error < jnp.inf)
+        x = lax.cond(going, improve, lambda x, _: x, x, decay)
+        return x, found.vector_error, steps + going * _SWEEPS, finished, going
+
+    first = (start, jnp.full((), jnp.nan), jnp.asarray(0), jnp.asarray(False), max_steps > 0)
+    x, _, steps, finished, _ = lax.while_loop(lambda state: state[4], advance, first)
+    return x, steps, finished
 
 
 def _solve(
-    iterate: Iteration, model: Prepared, request: Request, patience: Array, most_steps: Map
+    iterate: Iteration,
+    model: Prepared,
+    request: Request,
+    patience: Array,
+    usual_steps: Callable[[Array], Array],
 ) -> Solution:
     slowest = relaxation.matrix_free(model, request.rtol, 10 * patience)
-    # Further steps than these would mean that rounding has stalled the iteration.
-    enough = most_steps(model.fastest / slowest.rate) + 1000
-    max_steps = jnp.where(
-        (enough < 10 * patience) & (slowest.error < 0.01), jnp.minimum(enough, 3 * patience), 0
-    )
+    usual = usual_steps(model.fastest / slowest.rate)
+    # Far more steps than usual would mean that rounding has stalled the iteration.
+    max_steps = jnp.minimum(10 * usual + 1000, 2 * patience) * ((usual < patience) & (slowest.error < 0.01))
+
+    def finished(found: Certificate) -> Array:
+        return (found.vector_error if request.vectors else found.rate_error) <= request.rtol / 4
 
     def leading(
         sites: Array, *, transposed: bool, rate: Array | None = None
@@ -68,18 +135,9 @@ def _solve(
             decay = merging_rate(pairs, x, q) if rate is None else rate
             return decay, certify(pairs, x, support, decay, slowest.rate)
 
-        def unfinished(x: Array) -> Array:
-            found = judge(x)[1]
-            return ~((found.vector_error if request.vectors else found.rate_error) <= request.rtol / 4)
-
-        start = support * (pairs.outer(q) if transposed else 1.0)
-        x, steps = iterate(
-            lambda x: jnp.where(support, pairs(x), 0),
-            start,
-            1.05 * model.fastest,
-            unfinished,
-            max_steps * support.any(),
-        )
+        start = jnp.where(support, pairs.outer(q if transposed else jnp.ones_like(q)), 0)
+        problem = _Problem(pairs, support, 1.05 * model.fastest, judge, finished)
+        x, steps = iterate(problem, start, max_steps * support.any())
         return pairs.untiled(x), *judge(x), steps
 
     # A right eigenvector reaches every pair, but has the closed class's rate only if nothing outlasts that.

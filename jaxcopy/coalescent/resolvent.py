@@ -8,6 +8,8 @@ where the last term is the mode that L^+ leaves out. The diagonal of this, and t
 are N + 1 equations for v and the amount.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
@@ -47,8 +49,11 @@ class Resolvent:
     def T(self) -> "Resolvent":
         return Resolvent.around(self.lyapunov.T, self.own, self.coupled)
 
-    def __call__(self, r: Array, accuracy: float) -> Array:
+    def __call__(self, r: Array, accuracy: float, rough: Array | bool = False) -> Array:
+        """`rough` keeps only the factors of a `Factored` solver, for which the preconditioner is exact."""
         lyapunov, own, coupled = self.lyapunov, self.own, self.coupled
+        if isinstance(lyapunov, Factored):
+            lyapunov = dataclasses.replace(lyapunov, doublings=jnp.where(rough, 0, lyapunov.doublings))
         right, left = lyapunov.right, lyapunov.left
         # Where c is large, v all but cancels the diagonal of R. Counting that into v avoids the subtraction.
         large = coupled == 1
@@ -68,7 +73,8 @@ class Resolvent:
             return effect * lu_solve(self.preconditioner, jnp.append(sites, balance))
 
         sources = precondition(coupled * jnp.diag(free) - own * absorbed, jnp.sum(left * matmul(r, left)))
-        unknowns = minimal_residual(equations, sources, accuracy, min(len(r) + 3, 60)) / effect
+        solved = minimal_residual(equations, jnp.where(rough, 0, sources), accuracy, min(len(r) + 3, 60))
+        unknowns = jnp.where(rough, sources, solved) / effect
         v, amount = unknowns[:-1], unknowns[-1]
         psi = free - lyapunov.spread(v) + amount * jnp.outer(right, right)
         diagonal = jnp.where(large, own * (v + absorbed), jnp.diag(psi))
