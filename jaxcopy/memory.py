@@ -11,7 +11,7 @@ from jaxcopy.tracing import float_type
 
 def device_memory() -> int:
     """The bytes that the default device can hold."""
-    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = jax.config.values["jax_default_device"] or jax.local_devices()[0]
     device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device
     if limit := (device.memory_stats() or {}).get("bytes_limit"):
         return limit

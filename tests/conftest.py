@@ -1,11 +1,15 @@
 import os
 import tempfile
+from importlib.metadata import version
 
 # The matrices here are small, and threads of BLAS would only fight the test workers for the cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "agg")
-# Compiling takes far longer than running, and half as long again with the CPU back end's optimiser.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# Compiling takes far longer than running. Up to jaxlib 0.10 there is a code generator three times as quick.
+FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
+if version("jaxlib").startswith("0.10."):
+    FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
 
 import jax
 import pytest

@@ -52,6 +52,23 @@ def solve(rates, c):
     return SimpleNamespace(t1=-1 / slowest, t2=-1 / values[first].real, t3=-1 / values[second].real, p=p, q=q)
 
 
+def brackets_t2(a, c, t2, rtol):
+    """Whether T2 is within rtol, for a diagonalisable A too large for dense B, and finite c > 0.
+
+    At the true rate, the N x N matrix 1 / c + G that relates merging to the diagonal of psi is singular.
+    """
+    d, right = np.linalg.eig(-a)
+    d[np.abs(d).argmin()] = 0
+    left = np.linalg.inv(right)
+
+    def sign(rate):
+        kernel = 1 / (d[:, None] + d[None, :] - rate)
+        green = [np.sum((rows @ kernel) * rows, axis=1).real for rows in right[None] * left.T[:, None]]
+        return np.linalg.slogdet(np.transpose(green) + np.eye(len(a)) / c)[0]
+
+    return sign((1 - rtol) / float(t2)) == -sign((1 + rtol) / float(t2)) == -1
+
+
 def coalescence_times(rates, c):
     b, kept = pair_matrix(rates, c)
     return unflatten(np.linalg.solve(b, -np.ones(len(b))), kept)

@@ -39,6 +39,8 @@ WITHOUT_EIG = {
     "critical_benefit_cost": lambda c: jc.critical_benefit_cost(jc.ring(5).with_weights(c * np.ones(5))),
     "small_world_ensemble": lambda c: jc.small_world_ensemble(KEY, 10, 0.1, realisations=2, c=c),
     "estimate_t2": lambda c: jc.estimate_t2(KEY, sparse(c)),
+    "simulate_copying": lambda c: jc.simulate_copying(KEY, small(c), [1.0], initial=np.zeros((8, 3), int)),
+    "simulate_lineages": lambda c: jc.simulate_lineages(KEY, small(c), [0, 1, 2]),
 }
 WITH_EIG = {
     "arnoldi and inverse": lambda c: jc.timescales(directed(c)),
@@ -65,15 +67,16 @@ def test_solvers_make_no_implicit_transfer_to_the_host(reversible):
 
 
 SHARDED = r"""
-import jax, jaxcopy as jc
+import math, re, jax, jaxcopy as jc
 
-model = jc.Model.from_network(jc.small_world(jax.random.key(0), 260, 0.02))
+model = jc.Model.from_network(jc.small_world(jax.random.key(0), 300, 0.02))
 expected = jc.timescales(model).t2
 for method in ["lanczos", "power"]:
     solve = jax.jit(lambda model: jc.timescales(model, method=method, devices=jax.devices()))
     solve = solve.lower(model).compile()
     assert abs(solve(model).t2 / expected - 1) < 2e-9
-    assert "[260,65]" in solve.as_text() and "[260,260]" not in solve.as_text(), method
+    shapes = re.findall(r"\w\[([\d,]+)\]", solve.as_text())
+    assert 300**2 / 4 <= max(math.prod(map(int, shape.split(","))) for shape in shapes) < 300**2 / 2, method
 """
 
 

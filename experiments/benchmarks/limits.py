@@ -12,6 +12,7 @@ import jaxcopy as jc
 from experiments.benchmarks import networks
 from experiments.benchmarks.harness import Row, timed
 from jaxcopy.model.prepared import prepare
+from jaxcopy.model.tiles import TiledPairs
 
 
 def beside_eigh(case: str, model: jc.Model) -> Row:
@@ -24,7 +25,9 @@ def beside_eigh(case: str, model: jc.Model) -> Row:
 def measure() -> Iterator[Row]:
     model, x = jc.Model.from_network(networks.small_world(4000, 10 / 4000)), jnp.ones((4000, 4000))
     copy = timed(partial(jnp.copy, x)).seconds
-    symmetric = timed(partial(jax.jit(lambda pairs, x: pairs(x)), prepare(model).pairs().reordered()[0], x))
+    prepared = prepare(model)
+    pairs = TiledPairs.of(prepared.rates, prepared.exits, prepared.c, None)
+    symmetric = timed(partial(jax.jit(TiledPairs.__call__), pairs, pairs.outer(jnp.ones(4000))))
     yield symmetric.row(
         "B on a symmetric array, as the solvers apply it, N = 4000, Np = 10", "one copy", copy
     )

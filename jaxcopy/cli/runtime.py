@@ -14,7 +14,7 @@ def start_jax(float32: bool = False) -> None:
     import platformdirs
 
     jax.config.update("jax_enable_x64", not float32)
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         # JAX runs what it finds there, so the folder must be the user's alone.
         folder = platformdirs.user_cache_path("jaxcopy")
         try:

@@ -16,13 +16,15 @@ class Certificate(NamedTuple):
     vector_error: Array
 
 
-def certify(pairs: TiledPairs, x: Array, support: Array, rate: Array, relaxation: Array) -> Certificate:
-    """Bound the errors from the local decay rates -(B x) / x, which enclose the true one (Collatz, Wielandt).
+def certify(
+    pairs: TiledPairs, x: Array, image: Array, support: Array, rate: Array, relaxation: Array
+) -> Certificate:
+    """Bound the errors from the local decay rates -image / x, which enclose the true one (Collatz, Wielandt).
 
     Their spread, times the time in which a pair forgets where it began, bounds the relative error of every
     entry. That time is the inverse of the gap, times a logarithm for the least likely starting state.
     """
-    local = -pairs(x) / x
+    local = -image / x
     spread = jnp.max(local, where=support, initial=-jnp.inf) - jnp.min(local, where=support, initial=jnp.inf)
     spread += 2 * epsilon() * pairs.exits.max()
     least = jnp.min(x, where=support, initial=jnp.inf) / x.max()
@@ -31,9 +33,9 @@ def certify(pairs: TiledPairs, x: Array, support: Array, rate: Array, relaxation
     return Certificate(jnp.where(least > 0, jnp.minimum(spread / rate, vector_error), jnp.inf), vector_error)
 
 
-def merging_rate(pairs: TiledPairs, x: Array, stationary: Array) -> Array:
+def merging_rate(pairs: TiledPairs, x: Array, hops: Array, stationary: Array) -> Array:
     """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it, so nothing is subtracted."""
-    arriving = pairs.rows(2 * stationary**2 * jnp.isinf(pairs.c)) * pairs.moved(x)
+    arriving = pairs.rows(stationary**2 * jnp.isinf(pairs.c)) * hops
     merging = pairs.rows(stationary**2 * finite_part(pairs.c)) * x
     total = jnp.sum(pairs.rows(stationary) * x * pairs.columns(stationary))
     return jnp.sum(arriving + merging, where=pairs.together) / total

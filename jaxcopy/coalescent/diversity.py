@@ -49,7 +49,8 @@ def diversity(model: Model, times: Any, initial: Any = 1.0, *, rtol: float | Non
     order = jnp.argsort(times)
     rising = jnp.where(valid, jnp.asarray(times)[order], 0) * (prepared.unit / model.site_size)
     h = _propagate(rtol, Rates.of(model, prepared), prepared, start, rising)
-    require_converged(jnp.where(jnp.isnan(h).any(), jnp.inf, 0.0), rtol, "The diversity")
+    if not is_traced(h):
+        require_converged(jnp.where(jnp.isnan(h).any(), jnp.inf, 0.0), rtol, "The diversity")
 
     # The exact answer stays within these bounds, and from a level start never rises. Rounding need not.
     known = lax.stop_gradient(h)

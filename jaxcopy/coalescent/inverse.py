@@ -4,6 +4,7 @@ Each step is written as a correction, (-B - shift)^(-1) (B psi + rate psi), to t
 may then be rough, since the accuracy comes from the residual, which is summed from differences across links.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -15,11 +16,10 @@ from jaxcopy.coalescent.certificate import with_escapes
 from jaxcopy.coalescent.request import Request
 from jaxcopy.coalescent.resolvent import Resolvent, general_resolvent
 from jaxcopy.coalescent.results import Solution, Vectors, normalised
-from jaxcopy.linalg.lyapunov import Factored
 from jaxcopy.linalg.solves import relative_size
 from jaxcopy.model.operators import open_pairs
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.tracing import epsilon, update_if
+from jaxcopy.tracing import epsilon, select, update_if
 
 _MOST_STEPS = 60
 _LEAST_ROUGH_SITES = 100
@@ -59,21 +59,21 @@ def nearness() -> float:
 def _closed_class(model: Prepared, rtol: float) -> _Iterate:
     """Ratios of successive iterates enclose the rate. The shift closes in on it while progress is slow.
 
-    A large model takes rough steps, at a tenth of the cost, for as long as they gain. They prove nothing, so
+    A large model takes rough steps, at a small part of the cost, for as long as they gain. They prove nothing, so
     the local decay rates -(B psi) / psi, which also enclose the rate, must vouch for them.
     """
-    pairs, support = model.pairs(), model.closed_pairs
+    pairs, support, large = model.pairs(), model.closed_pairs, model.size >= _LEAST_ROUGH_SITES
     weights = jnp.outer(model.stationary, model.stationary)
 
     def step(state: tuple[_Iterate, Array, Resolvent]) -> tuple[_Iterate, Array, Resolvent]:
         (psi, rate, lower, _, last_width, steps, slow, rough), shift, resolvent = state
-        shift = jnp.where(slow, shift + jnp.where(rough, 0.9, 0.97) * (lower - shift), shift)
+        shift = jnp.where(slow, shift + 0.97 * (lower - shift), shift)
         resolvent = update_if(slow, lambda _: general_resolvent(model, -shift, closed_only=True), resolvent)
-        assert isinstance(resolvent.lyapunov, Factored)
-        rough &= resolvent.lyapunov.doublings <= 3
         residual = jnp.where(support, pairs.accurately(psi) + rate * psi, 0)
         local = jnp.max(jnp.abs(residual) / psi, where=support, initial=0) + 4 * epsilon() * model.fastest
-        change = jnp.where(support, resolvent(residual, epsilon() ** 0.5, rough), 0)
+        precisely = functools.partial(resolvent, accuracy=epsilon() ** 0.5)
+        change = lax.cond(rough, resolvent.roughly, precisely, residual) if large else precisely(residual)
+        change = jnp.where(support, change, 0)
         least = 1 + jnp.min(change / psi, where=support, initial=jnp.inf)
         most = 1 + jnp.max(change / psi, where=support, initial=-1)
         distance, new = rate - shift, jnp.abs(psi + change)
@@ -84,11 +84,14 @@ def _closed_class(model: Prepared, rtol: float) -> _Iterate:
         width = jnp.where(least > 0.5, jnp.abs(distance * spread / new_rate) + 8 * epsilon(), jnp.inf)
         error = jnp.where(rough, (local + jnp.abs(new_rate - rate)) / new_rate, width)
         gain = width / last_width
-        slow = (steps > rough) & ~(gain < 0.04) & (distance > jnp.where(rough, 0.2, nearness()) * new_rate)
-        rough &= (steps < 4) | (gain < 0.5)
+        slow = ~rough & (steps > 0) & ~(gain < 0.04) & (distance > nearness() * new_rate)
         lower = jnp.clip(shift + distance / most, shift, new_rate)
-        iterate = _Iterate(new / new.max(), new_rate, lower, error, width, steps + 1, slow, rough)
-        return iterate, shift, resolvent
+        gaining = (steps < 2) | (gain < 0.5)
+        iterate = _Iterate(new / new.max(), new_rate, lower, error, width, steps + 1, slow, rough & gaining)
+        # Rough steps that stall early may have led astray, so precise ones start afresh.
+        astray = rough & (~jnp.isfinite(new_rate) | (~gaining & ~(width < 0.01)))
+        afresh = first._replace(steps=steps + 1, slow=jnp.asarray(False), rough=jnp.asarray(False))
+        return select(astray, afresh, iterate), shift, resolvent
 
     def unfinished(state: tuple[_Iterate, Array, Resolvent]) -> Array:
         return (state[0].error > rtol) & (state[0].steps < _MOST_STEPS) & jnp.isfinite(state[0].rate)
@@ -99,7 +102,7 @@ def _closed_class(model: Prepared, rtol: float) -> _Iterate:
     guess = jnp.sum(model.stationary**2 * jnp.where(jnp.isinf(model.c), 2 * model.exits, model.c))
     guess = jnp.where(support.any() & model.valid, guess, jnp.inf)
     zero = jnp.zeros(())
-    unknown, rough = jnp.where(support.any(), jnp.inf, zero), jnp.asarray(model.size >= _LEAST_ROUGH_SITES)
+    unknown, rough = jnp.where(support.any(), jnp.inf, zero), jnp.asarray(large)
     first = _Iterate(psi, guess, zero, unknown, unknown, jnp.asarray(0), jnp.asarray(True), rough)
     unbuilt = jax.tree.map(jnp.zeros_like, jax.eval_shape(general_resolvent, model, zero))
     return lax.while_loop(unfinished, step, (first, zero, unbuilt))[0]

@@ -28,8 +28,8 @@ class _Problem(NamedTuple):
     pairs: TiledPairs
     support: Array
     shift: Array
-    judge: Callable[[Array], tuple[Array, Certificate]]
-    """A vector's decay rate, and the errors of both."""
+    judge: Callable[[Array], tuple[Array, Certificate, Array]]
+    """A vector's decay rate, the errors of both, and its residual."""
     finished: Callable[[Certificate], Array]
 
     def apply(self, x: Array) -> Array:
@@ -83,24 +83,21 @@ def _sweep(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, Ar
 
     They work on a correction, in float32 and with no basis, so each costs a fifth of a step of Arnoldi's.
     """
-    pairs, rough = problem.pairs, problem.pairs.in_float32()
+    rough = problem.pairs.in_float32()
     loss = rough.rows(rough.exits) + rough.columns(rough.exits) + rough.diagonal(finite_part(rough.c))
     pace = jnp.where(problem.support & (loss > 0), 0.9 / loss, 0)
 
-    def improve(x: Array, decay: Array) -> Array:
-        residual, decay = (pairs(x) + decay * x).astype(jnp.float32), decay.astype(jnp.float32)
-        change = lax.fori_loop(
-            1, _SWEEPS, lambda _, y: y + pace * (residual + rough(y) + decay * y), pace * residual
-        )
-        return jnp.abs(x + change)
-
     def advance(state: tuple) -> tuple:
         x, last_error, steps, _, _ = state
-        decay, found = problem.judge(x)
+        decay, found, residual = problem.judge(x)
+        decay, residual = decay.astype(jnp.float32), residual.astype(jnp.float32)
         finished = problem.finished(found)
         going = ~finished & ~(found.vector_error >= 0.7 * last_error) & (steps < max_steps)
         going &= (steps == 0) | (found.vector_error < jnp.inf)
-        x = lax.cond(going, improve, lambda x, _: x, x, decay)
+        change = lax.fori_loop(
+            1, going * _SWEEPS, lambda _, y: y + pace * (residual + rough(y) + decay * y), pace * residual
+        )
+        x = jnp.where(going, jnp.abs(x + change), x)
         return x, found.vector_error, steps + going * _SWEEPS, finished, going
 
     first = (start, jnp.full((), jnp.nan), jnp.asarray(0), jnp.asarray(False), max_steps > 0)
@@ -131,14 +128,15 @@ def _solve(
         pairs = TiledPairs.of(rates, model.exits, model.c, request.sharding)
         support = pairs.open & pairs.outer(sites)
 
-        def judge(x: Array) -> tuple[Array, Certificate]:
-            decay = merging_rate(pairs, x, q) if rate is None else rate
-            return decay, certify(pairs, x, support, decay, slowest.rate)
+        def judge(x: Array) -> tuple[Array, Certificate, Array]:
+            hops = pairs.hopped(x)
+            decay, image = merging_rate(pairs, x, hops, q) if rate is None else rate, pairs.merged(hops, x)
+            return decay, certify(pairs, x, image, support, decay, slowest.rate), image + decay * x
 
         start = jnp.where(support, pairs.outer(q if transposed else jnp.ones_like(q)), 0)
         problem = _Problem(pairs, support, 1.05 * model.fastest, judge, finished)
         x, steps = iterate(problem, start, max_steps * support.any())
-        return pairs.untiled(x), *judge(x), steps
+        return pairs.untiled(x), *judge(x)[:2], steps
 
     # A right eigenvector reaches every pair, but has the closed class's rate only if nothing outlasts that.
     right, rate, found, steps = leading(model.closed | request.vectors, transposed=False)

@@ -72,7 +72,7 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
     x, frame = lanczos.combine(lambda x: -pairs(x), opened, state, matrix, weights), pairs.outer(root)
     psi = jnp.where(pairs.open, x / frame, 0)
     plain = TiledPairs.of(model.rates, model.exits, model.c, request.sharding)
-    error = certify(plain, psi, pairs.open, ritz.value, slowest.rate).vector_error
+    error = certify(plain, psi, plain(psi), pairs.open, ritz.value, slowest.rate).vector_error
     right = pairs.untiled(psi)
     return solution._replace(vectors=normalised(right, right * jnp.outer(root, root) ** 2, error))
 

@@ -8,8 +8,6 @@ where the last term is the mode that L^+ leaves out. The diagonal of this, and t
 are N + 1 equations for v and the amount.
 """
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import lu_factor, lu_solve
@@ -49,11 +47,13 @@ class Resolvent:
     def T(self) -> "Resolvent":
         return Resolvent.around(self.lyapunov.T, self.own, self.coupled)
 
-    def __call__(self, r: Array, accuracy: float, rough: Array | bool = False) -> Array:
-        """`rough` keeps only the factors of a `Factored` solver, for which the preconditioner is exact."""
+    def roughly(self, r: Array) -> Array:
+        """With only the factors of a `Factored` solver, for which the preconditioner is exact."""
+        assert isinstance(self.lyapunov, Factored)
+        return Resolvent(self.lyapunov.truncated(), self.own, self.coupled, self.preconditioner)(r, None)
+
+    def __call__(self, r: Array, accuracy: float | None) -> Array:
         lyapunov, own, coupled = self.lyapunov, self.own, self.coupled
-        if isinstance(lyapunov, Factored):
-            lyapunov = dataclasses.replace(lyapunov, doublings=jnp.where(rough, 0, lyapunov.doublings))
         right, left = lyapunov.right, lyapunov.left
         # Where c is large, v all but cancels the diagonal of R. Counting that into v avoids the subtraction.
         large = coupled == 1
@@ -63,6 +63,7 @@ class Resolvent:
 
         # Each unknown is measured by its effect on psi: across a weak link, a tiny v moves psi a long way.
         effect = jnp.append(jnp.abs(lyapunov.approximation).max(axis=0) + own, (right**2).max())
+        effect = jnp.where(effect > 0, effect, 1)
 
         def equations(scaled: Array) -> Array:
             v, amount = scaled[:-1] / effect[:-1], scaled[-1] / effect[-1]
@@ -72,10 +73,10 @@ class Resolvent:
         def precondition(sites: Array, balance: Array) -> Array:
             return effect * lu_solve(self.preconditioner, jnp.append(sites, balance))
 
-        sources = precondition(coupled * jnp.diag(free) - own * absorbed, jnp.sum(left * matmul(r, left)))
-        solved = minimal_residual(equations, jnp.where(rough, 0, sources), accuracy, min(len(r) + 3, 60))
-        unknowns = jnp.where(rough, sources, solved) / effect
-        v, amount = unknowns[:-1], unknowns[-1]
+        scaled = precondition(coupled * jnp.diag(free) - own * absorbed, jnp.sum(left * matmul(r, left)))
+        if accuracy is not None:
+            scaled = minimal_residual(equations, scaled, accuracy, min(len(r) + 3, 60))
+        v, amount = scaled[:-1] / effect[:-1], scaled[-1] / effect[-1]
         psi = free - lyapunov.spread(v) + amount * jnp.outer(right, right)
         diagonal = jnp.where(large, own * (v + absorbed), jnp.diag(psi))
         return jnp.where(jnp.eye(len(r), dtype=bool), diagonal[:, None], (psi + psi.T) / 2)

@@ -53,9 +53,10 @@ def third_timescale(model: Model, *, rtol: float | None = None) -> Array:
         )
     rtol = tolerance(rtol)
     time, error = _third(model, rtol)
-    if not is_traced(error) and jnp.isnan(error):
-        prepare(model)  # Names the fault, if the model has one.
-    require_converged(error, rtol, "T3")
+    if not is_traced(time):
+        if jnp.isnan(error):
+            prepare(model)  # Names the fault, if the model has one.
+        require_converged(error, rtol, "T3")
     return time
 
 

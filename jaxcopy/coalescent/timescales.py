@@ -35,11 +35,7 @@ def timescales(
     """
     require_model(model)
     request = Request(tolerance(rtol), False, column_sharding(devices))
-    result = _answer(model, method, request)
-    require_converged(
-        result.residual, request.rtol, "T1 and T2", result.method if method != "auto" else method
-    )
-    return result
+    return _answer(model, method, request)
 
 
 def quasistationary(
@@ -52,9 +48,7 @@ def quasistationary(
     """
     require_model(model)
     request = Request(tolerance(rtol), True, column_sharding(devices))
-    result = _answer(model, method, request)
-    require_converged(result.residual, request.rtol, "P and Q", result.method if method != "auto" else method)
-    return result
+    return _answer(model, method, request)
 
 
 def relaxation_time(model: Model, *, rtol: float | None = None) -> Array:
@@ -101,7 +95,9 @@ def _answer(model: Model, method: str, request: Request) -> Any:
             "P and Q are not defined for this model, since the leading eigenvalue of B is defective or "
             "repeated. T2 is defined: get it from timescales."
         )
-    return _report(model.site_size, prepared.unit, found, name, request)
+    result = _report(model.site_size, prepared.unit, found, name, request)
+    require_converged(result.residual, request.rtol, "P and Q" if request.vectors else "T1 and T2", method)
+    return result
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))

@@ -56,8 +56,8 @@ def log_null_vector(rates: Array) -> Array:
         (inflows, shares), totals = lax.scan(eliminate, (empty, empty), jnp.arange(width))
         return remaining + matmul(inflows.T, shares), (inflows, totals)
 
-    padded: Array = jnp.pad(rates, (0, size - count))
-    _, (inflows, totals) = lax.scan(eliminate_panel, padded, states[::width])
+    _, eliminated = lax.scan(eliminate_panel, jnp.pad(rates, (0, size - count)), states[::width])
+    inflows, totals = eliminated
 
     def substitute(log_q: Array, row: tuple[Array, Array, Array]) -> tuple[Array, None]:
         k, into, total = row

@@ -42,7 +42,9 @@ def begin(start: Array, capacity: int) -> Recurrence:
 def _image(apply: LinearMap, state: Recurrence) -> tuple[Array, Array]:
     """A q_k - beta q_(k-1), and q_k. The barrier lets q_k take the place of q_(k-1), with no copy."""
     scale, beta = (number.astype(state.current.dtype) for number in (state.scale, state.beta))
-    image, current = lax.optimization_barrier((scale * apply(state.current) - beta * state.previous, state.current))
+    image, current = lax.optimization_barrier(
+        (scale * apply(state.current) - beta * state.previous, state.current)
+    )
     return image, lax.optimization_barrier(scale * current)
 
 

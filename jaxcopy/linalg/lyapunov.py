@@ -11,6 +11,8 @@ so a few well spread p_k give the kernel to a small relative error, and G is the
 squares of the matrices f_k(shift / 2 - A).
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -102,7 +104,7 @@ class Factored:
     factors: Array
     count: Array
     remainder: Array
-    doublings: Array
+    doublings: Array | None
     resolvent: Array
     """(shift - A)^(-1) away from the null vector, for the mode pairs that include it."""
     right: Array
@@ -153,19 +155,24 @@ class Factored:
             self.rate,
         )
 
+    def truncated(self) -> "Factored":
+        """Only the sum over the factors, in float32."""
+        return dataclasses.replace(self, factors=self.factors.astype(jnp.float32), doublings=None)
+
     def solve(self, r: Array) -> Array:
         """`r` is a symmetric matrix, or a vector that stands for a diagonal one."""
 
         def add(k: Array, x: Array) -> Array:
-            factor = self.factors[k]
-            return x + matmul(matmul(factor, r) if r.ndim == 2 else factor * r[None, :], factor.T)
+            factor, source = self.factors[k], r.astype(self.factors.dtype)
+            return x + matmul(matmul(factor, source) if r.ndim == 2 else factor * source[None, :], factor.T)
 
         def double(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             power = lax.cond(k > 0, lambda z: matmul(z, z), lambda z: z, state[1])
             return state[0] + _sandwich(power, state[0]), power
 
         x = lax.fori_loop(0, self.count, add, jnp.zeros_like(self.remainder))
-        x, _ = lax.fori_loop(0, self.doublings, double, (x, self.remainder))
+        if self.doublings is not None:
+            x, _ = lax.fori_loop(0, self.doublings, double, (x, self.remainder))
         edge = matmul(self.resolvent, matmul(r, self.left) if r.ndim == 2 else r * self.left)
         return x + jnp.outer(edge, self.right) + jnp.outer(self.right, edge)
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxcopy.checks import real_array
 from jaxcopy.model.model import Model, hop_rates, require_model
 from jaxcopy.networks.matrices import Matrix, off_diagonal
-from jaxcopy.networks.product import Product
+from jaxcopy.networks.product import BLOCK, Product, SparseProduct
 from jaxcopy.tracing import pytree, static
 
 
@@ -36,11 +36,13 @@ def finite_part(c: Array) -> Array:
     return jnp.where(jnp.isinf(c), 0, c)
 
 
-def pair_sum(first: Array, second: Array, x: Array, exits: Array, c: Array) -> Array:
-    """B x, given the hops of each lineage: `first` = W x and `second` = W x^T, for off-diagonal rates W."""
+def _pair_sum(moved: Array, x: Array, exits: Array, c: Array) -> Array:
+    """B x for symmetric x, given the product of the off-diagonal rates with it."""
+    # Without the barrier the compiler repeats the gathers for the transpose, several times more slowly.
+    moved = lax.optimization_barrier(moved)
     together = jnp.eye(len(c), dtype=bool)
     loss = exits[:, None] + exits[None, :] + jnp.where(together, finite_part(c)[:, None], 0)
-    return jnp.where(open_pairs(c), first + second.T - loss * x, 0)
+    return jnp.where(open_pairs(c), moved + moved.T - loss * x, 0)
 
 
 @pytree
@@ -52,14 +54,11 @@ class SymmetricPairs:
     c: Array
 
     def __call__(self, x: Array) -> Array:
-        # Without the barrier the compiler repeats the gathers for the transpose, several times more slowly.
-        moved = lax.optimization_barrier(self.hops(x))
-        return pair_sum(moved, moved, x, self.exits, self.c)
+        return _pair_sum(self.hops(x), x, self.exits, self.c)
 
     def accurately(self, x: Array) -> Array:
         """The same from differences across links, so that a slow decay is not lost among fast hops."""
-        moved = lax.optimization_barrier(self.hops.differences(x))
-        return pair_sum(moved, moved, x, jnp.zeros_like(self.exits), self.c)
+        return _pair_sum(self.hops.differences(x), x, jnp.zeros_like(self.exits), self.c)
 
 
 @pytree
@@ -89,6 +88,23 @@ class PairOperator:
 @jax.jit
 def _apply(operator: PairOperator, psi: Array) -> Array:
     rates, c = hop_rates(operator._model), operator._model.c
-    hops = (rates.T if operator._transposed else rates).product()
-    psi = jnp.where(open_pairs(c), psi, 0.0)
-    return pair_sum(hops(psi), lax.optimization_barrier(hops(psi.T)), psi, exit_rates(rates), c)
+    hops, exits = (rates.T if operator._transposed else rates).product(), exit_rates(rates)
+    size, psi = len(c), psi.astype(jnp.result_type(psi, c))
+    width = min(size, BLOCK) if isinstance(hops, SparseProduct) else size
+
+    def add_block(axis: int, k: Array, total: Array) -> Array:
+        """One lineage's part, while the other is on a few sites. The last block overlaps the one before."""
+        first = jnp.minimum(k * width, size - width)
+        others, old = first + jnp.arange(width), lax.dynamic_slice_in_dim(total, first, width, axis)
+        together = jnp.arange(size)[:, None] == others[None, :]
+        shut = together & jnp.isinf(c)[:, None]
+        block = jnp.moveaxis(lax.dynamic_slice_in_dim(psi, first, width, axis), axis, 1)
+        block = lax.optimization_barrier(jnp.where(shut, 0, block))
+        part = hops(block) - (exits[:, None] + together * finite_part(c)[:, None] / 2) * block
+        part = lax.optimization_barrier(jnp.where(shut | (others < k * width)[None, :], 0, part))
+        return lax.dynamic_update_slice_in_dim(total, old + jnp.moveaxis(part, 1, axis), first, axis)
+
+    def add_blocks(k: Array, total: Array) -> Array:
+        return add_block(0, k, add_block(1, k, total))
+
+    return lax.fori_loop(0, -(-size // width), add_blocks, jnp.zeros_like(psi))

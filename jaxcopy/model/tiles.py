@@ -44,18 +44,18 @@ class TiledPairs:
         return cls(hops, exits, c, order, count, width, sharding)
 
     def __call__(self, x: Array) -> Array:
-        moved = self.moved(x)
-        return self.merged(moved + moved.transpose(1, 0, 3, 2), x)
+        return self.merged(self.hopped(x), x)
 
-    def moved(self, x: Array) -> Array:
-        """The hops of the first lineage into each state."""
+    def hopped(self, x: Array) -> Array:
+        """W x + x W^T, for the rates W of hops."""
         columns = self.spread(x).reshape(self.count, -1, self.width)
         moved = jnp.pad(jax.vmap(self.hops)(columns), ((0, 0), (0, self._padding), (0, 0)))
         # Without the barrier the compiler repeats the gathers for the transpose, several times more slowly.
-        return lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
+        moved = lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
+        return moved + moved.transpose(1, 0, 3, 2)
 
     def merged(self, hops: Array, x: Array) -> Array:
-        """B x from the hops of both lineages. Each product is with x, or it would be stored as an array."""
+        """B x from `hopped(x)`. Each product is with x, or it would be stored as an array."""
         free = hops - self.rows(self.exits) * x - self.columns(self.exits) * x
         together = self.rows(jnp.isfinite(self.c).astype(x.dtype)) * free - self.rows(finite_part(self.c)) * x
         return self.spread(jnp.where(self.together, together, free))

@@ -112,7 +112,8 @@ class SparseProduct:
 
     def _join(self, parts: list[Array]) -> Array:
         joined = jnp.concatenate(parts)
-        return joined if self.rank is None else take(joined, self.rank)
+        # Fused with the gathers before it, this one would keep them from being vectorised.
+        return joined if self.rank is None else take(lax.optimization_barrier(joined), self.rank)
 
 
 Product = DenseProduct | SparseProduct

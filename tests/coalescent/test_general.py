@@ -6,7 +6,6 @@ import jax
 import numpy as np
 import pytest
 import reference
-import scipy.sparse.linalg
 from reference import assert_close, random_c, random_rates
 
 import jaxcopy as jc
@@ -98,22 +97,18 @@ def test_identical_islands(c, defined):
         assert jc.quasistationary(model).distribution[0, 0] == pytest.approx(1)
 
 
-def test_large_sparse_network_takes_the_matrix_free_path():
-    n = 300
-    rates = random_rates(0, n, reversible=False, spread=0.3, density=0.03)
+@pytest.mark.parametrize(("shortcuts", "method"), [(1.0, "arnoldi"), (0.02, "arnoldi"), (1e-4, "inverse")])
+def test_large_sparse_networks(shortcuts, method):
+    """As the shortcuts weaken, the sweeps give way to restarts, and those to rough steps of inverse iteration."""
+    n = 260
+    ring = np.roll(np.eye(n), 1, axis=1) + np.roll(np.eye(n), -1, axis=1)
+    rates = ring + shortcuts * random_rates(0, n, reversible=False, spread=0.3, density=0.01)
     a, model = reference.generator(rates), jc.Model.from_rates(rates)
 
-    def pair_product(x):
-        x = x.reshape(n, n)
-        return (a @ x + x @ a.T - np.diag(np.diag(x))).ravel()
-
-    b = scipy.sparse.linalg.LinearOperator((n * n, n * n), pair_product)
-    leading = scipy.sparse.linalg.eigs(b, 1, which="LR", v0=np.ones(n * n), tol=1e-12)[0][0].real
     found = jc.timescales(model)
-    assert found.method == "arnoldi"
-    assert (-1 / found.t1, -1 / found.t2) == pytest.approx(
-        (np.sort(np.linalg.eigvals(a).real)[-2], leading), rel=1e-9
-    )
+    assert found.method == method
+    assert -1 / found.t1 == pytest.approx(np.sort(np.linalg.eigvals(a).real)[-2], rel=1e-9)
+    assert reference.brackets_t2(a, 1.0, found.t2, 1e-9)
     np.testing.assert_allclose(jc.stationary(model), reference.stationary(rates), rtol=1e-9)
 
 

@@ -87,6 +87,24 @@ def test_sparse_storage_with_hubs(method):
     np.testing.assert_allclose(-image[opened] / p[opened], 1 / mode.t2, rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("c", "rtol"), [(1.0, 1e-9), (0.37, 1e-9), (np.inf, 1e-9), (1e-6, 1e-9), (1.0, 1e-11)]
+)
+def test_float32_steps_keep_the_tolerance_where_every_rounding_agrees(c, rtol):
+    """All links of a torus round alike. Pairs have a closed form, as a sum over its wave vectors."""
+    side, m = 9, 0.77
+    graph = nx.grid_graph([side] * 3, periodic=True)
+    waves = 2 * m / 3 * np.sin(np.pi * np.arange(side) / side) ** 2
+    d = (waves[:, None, None] + waves[None, :, None] + waves[None, None, :]).ravel()
+    rate = scipy.optimize.brentq(
+        lambda rate: 1 / c + np.mean(1 / (2 * d - rate)), 1e-12, 1.999 * waves[1], xtol=1e-30, rtol=1e-15
+    )
+    found = jc.timescales(
+        jc.Model.from_network(jc.Network.from_networkx(graph), m, c), method="lanczos", rtol=rtol
+    )
+    assert 1 / found.t2 == pytest.approx(rate, rel=rtol, abs=0)
+
+
 def test_one_site():
     model = jc.Model.from_network(jc.complete(1), c=2.0, site_size=10.0)
     found, mode = jc.timescales(model), jc.quasistationary(model)

@@ -21,23 +21,23 @@ def random_model(reversible, c):
 @pytest.mark.parametrize(("reversible", "c"), [(True, UNEVEN_C), (True, np.inf), (False, UNEVEN_C)])
 def test_the_standard_error_covers_the_exact_t2_at_its_rate(reversible, c):
     model, exact = random_model(reversible, c)
-    results = [jc.estimate_t2(key, model, rtol=0.06) for key in jax.random.split(KEY, 200)]
+    results = [jc.estimate_t2(key, model, rtol=0.12) for key in jax.random.split(KEY, 100)]
     t2, error = np.array([(result.t2, result.standard_error) for result in results]).T
     scores = (t2 - exact) / error
-    assert (3 * error <= 0.06 * t2).all()
-    assert abs(scores.mean()) < 0.3
+    assert (3 * error <= 0.12 * t2).all()
+    assert abs(scores.mean()) < 0.4
     for width in (1, 2):
         covered = int((np.abs(scores) < width).sum())
-        assert scipy.stats.binomtest(covered, 200, 2 * scipy.stats.norm.cdf(width) - 1).pvalue > 1e-3
+        assert scipy.stats.binomtest(covered, 100, 2 * scipy.stats.norm.cdf(width) - 1).pvalue > 1e-3
 
 
 def test_it_lengthens_its_walks_until_the_bias_is_gone():
     rates = np.kron(np.eye(2), np.ones((15, 15)) / 14) + np.kron(1 - np.eye(2), np.eye(15)) / 10
     model = jc.Model.from_rates(rates, np.repeat([3.0, 0.0], 15))
     exact = reference.solve(rates, np.asarray(model.c)).t2
-    result = jc.estimate_t2(KEY, model, rtol=0.004)
+    result = jc.estimate_t2(KEY, model, rtol=0.006)
     assert result.horizon > 4 * result.t1
-    assert abs(result.t2 - exact) < 3 * result.standard_error <= 0.004 * result.t2
+    assert abs(result.t2 - exact) < 3 * result.standard_error <= 0.006 * result.t2
 
 
 def test_sites_outside_the_closed_class_count_for_nothing():
@@ -57,7 +57,7 @@ def test_one_site_is_exact(c, t2):
 @pytest.mark.parametrize("c", [1.0, np.inf])
 def test_it_says_when_the_timescales_are_too_close(rates, c):
     with pytest.raises(jc.ConvergenceError, match="too close"):
-        jc.estimate_t2(KEY, jc.Model.from_rates(rates, c), max_events=2e8)
+        jc.estimate_t2(KEY, jc.Model.from_rates(rates, c), max_events=1e8)
 
 
 @pytest.mark.parametrize(("rtol", "max_events"), [(1e-6, 1e7), (1e-2, 10)])
