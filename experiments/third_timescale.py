@@ -50,7 +50,7 @@ def dense_timescales(rates: np.ndarray) -> tuple[float, float, float]:
     return 1 / single[1], 1 / pair[0], 1 / pair[1]
 
 
-def main(sizes=(4,), separations=(10, 30, 100), draws: int = 400, starts: int = 2, steps: int = 200) -> None:
+def main(sizes=(4,), separations=(10, 30, 100), draws: int = 1000, starts: int = 6, steps: int = 200) -> None:
     rng = np.random.default_rng(0)
     for size in sizes:
         # Most networks have T3 = T1 exactly, and no slope to follow. Start from the best of many.

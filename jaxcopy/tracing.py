@@ -67,3 +67,23 @@ def update_if(condition: Array, update: Callable[[T], T], value: T) -> T:
     return lax.while_loop(
         lambda state: state[0], lambda state: (jnp.asarray(False), update(state[1])), (condition, value)
     )[1]
+
+
+def repeat(start: Array | int, stop: Array | int, body: Callable[[Array, T], T], value: T) -> T:
+    """`lax.fori_loop` over large arrays. With an `int` for `stop` it has a gradient, and must use its index.
+
+    JAX 0.12 compiles a loop of simple operations for a single core of a CPU, however large its arrays. A sort
+    is not simple, so the index goes through one.
+    """
+    if max(leaf.size for leaf in jax.tree.leaves(value)) < 2**14:
+        return lax.fori_loop(start, stop, body, value)
+
+    def sorted_index(k: Array) -> Array:
+        return lax.platform_dependent(
+            k, cpu=lambda k: lax.sort(jnp.stack([k + 1, k]))[0], default=lambda k: k
+        )
+
+    if isinstance(stop, int):
+        return lax.fori_loop(start, stop, lambda k, value: body(sorted_index(k), value), value)
+    first = (jnp.asarray(start), value)
+    return lax.while_loop(lambda at: at[0] < stop, lambda at: (sorted_index(at[0] + 1), body(*at)), first)[1]

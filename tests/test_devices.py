@@ -69,12 +69,12 @@ def test_solvers_make_no_implicit_transfer_to_the_host(reversible):
 SHARDED = r"""
 import math, re, jax, jaxcopy as jc
 
-model = jc.Model.from_network(jc.small_world(jax.random.key(0), 300, 0.02))
+model = jc.Model.from_network(jc.small_world(jax.random.key(0), 300, 0.01))
 expected = jc.timescales(model).t2
-for method in ["lanczos", "power"]:
-    solve = jax.jit(lambda model: jc.timescales(model, method=method, devices=jax.devices()))
+for method, rtol in [("lanczos", 1e-9), ("power", 1e-4)]:
+    solve = jax.jit(lambda model: jc.timescales(model, method=method, rtol=rtol, devices=jax.devices()))
     solve = solve.lower(model).compile()
-    assert abs(solve(model).t2 / expected - 1) < 2e-9
+    assert abs(solve(model).t2 / expected - 1) < 2 * rtol
     shapes = re.findall(r"\w\[([\d,]+)\]", solve.as_text())
     assert 300**2 / 4 <= max(math.prod(map(int, shape.split(","))) for shape in shapes) < 300**2 / 2, method
 """

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import jaxcopy as jc
 from experiments.benchmarks.harness import Row, require_agreement, timed
 
+SHIFT = 2.5  # Without one, ARPACK's first product would throw away its good start.
+
 
 def one_by_one(adjacencies: list[np.ndarray], basis: int) -> np.ndarray:
     """T1 and T2 of each network at m = c = 1, on the symmetric operator with one product a step."""
@@ -19,16 +21,18 @@ def one_by_one(adjacencies: list[np.ndarray], basis: int) -> np.ndarray:
         n, root = len(links), np.sqrt(links.sum(1))
         single = links / np.outer(root, root) - np.eye(n)
 
-        def pair(flat, single=single, n=n):
-            moved = single @ flat.reshape(n, n)
+        shifted = single + SHIFT / 2 * np.eye(n)
+
+        def pair(flat, shifted=shifted, n=n):
+            moved = shifted @ flat.reshape(n, n)
             result = (moved + moved.T).ravel()
             result[:: n + 1] -= flat[:: n + 1]
             return result
 
         operator, start = LinearOperator((n * n, n * n), pair, dtype=float), np.outer(root, root).ravel()
         # The eigenvalue's error is the square of this residual, which leaves it good to 1e-9.
-        leading = eigsh(operator, 1, which="LA", v0=start, ncv=basis, tol=1e-5, return_eigenvectors=False)
-        times.append((-1 / np.linalg.eigvalsh(single)[-2], -1 / leading[0]))
+        leading = eigsh(operator, 1, which="LA", v0=start, ncv=basis, tol=1e-6, return_eigenvectors=False)
+        times.append((-1 / np.linalg.eigvalsh(single)[-2], 1 / (SHIFT - leading[0])))
     return np.array(times).T
 
 

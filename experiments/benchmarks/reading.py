@@ -37,7 +37,7 @@ def measure(sizes: tuple[int, ...] = (10**5, 10**6)) -> Iterator[Row]:
                 written = write(path, template, links)
                 total, seconds, peak = in_new_process(our_total_weight, path)
                 require_agreement(total, written, 1e-9)
-                note = f"{path.stat().st_size / 1e6:.1f}  MB file; the memory is what reading adds"
+                note = f"{path.stat().st_size / 1e6:.1f} MB file; the memory is what reading adds"
                 peer = {}
                 if name == "edge list":
                     total, peer_seconds, _ = in_new_process(networkx_total_weight, path)

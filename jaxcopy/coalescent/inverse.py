@@ -59,7 +59,7 @@ def nearness() -> float:
 def _closed_class(model: Prepared, rtol: float) -> _Iterate:
     """Ratios of successive iterates enclose the rate. The shift closes in on it while progress is slow.
 
-    A large model takes rough steps, at a small part of the cost, for as long as they gain. They prove nothing, so
+    A large model takes cheap, rough steps for as long as they gain. Their ratios prove nothing, so
     the local decay rates -(B psi) / psi, which also enclose the rate, must vouch for them.
     """
     pairs, support, large = model.pairs(), model.closed_pairs, model.size >= _LEAST_ROUGH_SITES

@@ -15,7 +15,7 @@ from jaxcopy.linalg.power import power_iteration
 from jaxcopy.model.operators import finite_part
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.model.tiles import TiledPairs
-from jaxcopy.tracing import update_if
+from jaxcopy.tracing import repeat, update_if
 
 _FILTER = 4  # Products between two orthogonalisations, which cost more than a product does.
 _SWEEPS = 16
@@ -63,7 +63,7 @@ def _arnoldi(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, 
 
     def restarted(state: tuple[Array, Array]) -> tuple[Array, Array]:
         pair, steps = arnoldi(
-            lambda x: lax.fori_loop(0, _FILTER, lambda _, x: x + problem.apply(x) / problem.shift, x),
+            lambda x: repeat(0, jnp.asarray(_FILTER), lambda _, x: x + problem.apply(x) / problem.shift, x),
             state[0],
             jnp.real,
             lambda pair: problem.unfinished(positive(pair.vector)),
@@ -94,7 +94,7 @@ def _sweep(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, Ar
         finished = problem.finished(found)
         going = ~finished & ~(found.vector_error >= 0.7 * last_error) & (steps < max_steps)
         going &= (steps == 0) | (found.vector_error < jnp.inf)
-        change = lax.fori_loop(
+        change = repeat(
             1, going * _SWEEPS, lambda _, y: y + pace * (residual + rough(y) + decay * y), pace * residual
         )
         x = jnp.where(going, jnp.abs(x + change), x)

@@ -83,7 +83,7 @@ def _opening(pairs: TiledPairs, hops: Matrix, root: Array) -> tuple[lanczos.Recu
 
     def on_diagonal(v: Array) -> Array:
         """-B diag(v)"""
-        return -pairs.merged(links * pairs.rows(v) + links * pairs.columns(v), pairs.diagonal(v))
+        return -pairs.merged(links * (pairs.rows(v) + pairs.columns(v)), pairs.diagonal(v))
 
     # Hops leave psi = 1 as it is. Only merging acts, and the holes that infinite c makes in the diagonal.
     image = pairs.diagonal(finite_part(pairs.c) * root**2) - on_diagonal(instant * root**2)

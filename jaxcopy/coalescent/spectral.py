@@ -176,10 +176,10 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
         spectrum, jnp.sqrt(jnp.minimum(model.c / scale, 1)), 1 / jnp.maximum(model.c, scale)
     )
     goal = max(request.rtol**2 / 1e3, (1e3 * epsilon()) ** 2) if request.vectors else request.rtol
-    root = _find_root(model, reduction, min(goal, request.rtol / 2))
+    root = _find_root(model, reduction, min(goal, request.rtol / 4))
     # `eigh` moves every rate but the zero by rounding. At most rate / d_1 of the mode lies on those.
-    rounding = 2 * epsilon() * spectrum.rates[-1] / spectrum.rates[1] + 16 * epsilon()
-    error = root.error + jnp.abs(rounding)
+    rounding = 5 * epsilon() * spectrum.rates[-1] / spectrum.rates[1] + 16 * epsilon()
+    error = 2 * root.error + jnp.abs(rounding)  # The first is an estimate, so it gets a margin.
     if not request.vectors:
         return Solution(slowest, root.rate, error, root.steps, None)
     # Dividing by sqrt(Q_i Q_j) amplifies errors, so P is checked, and mended if need be, in its own frame.

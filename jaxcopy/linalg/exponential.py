@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.linalg.arnoldi import Krylov, begin, extend
-from jaxcopy.tracing import epsilon, matmul
+from jaxcopy.tracing import epsilon, matmul, repeat
 
 LinearMap = Callable[[Array], Array]
 
@@ -34,7 +34,7 @@ def by_products(apply: LinearMap, x: Array, time: Array, fastest: Array) -> Arra
 
     def piece(_: Array, x: Array) -> Array:
         half = jnp.exp(-mean / 2)
-        return lax.fori_loop(1, terms, add, (x * half, x * half))[0] * half
+        return repeat(1, terms, add, (x * half, x * half))[0] * half
 
     return lax.fori_loop(0, pieces, piece, x)
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopy.linalg.tridiagonal import Ritz, Tridiagonal, lowest_ritz
+from jaxcopy.tracing import repeat
 
 LinearMap = Callable[[Array], Array]
 
@@ -73,7 +74,7 @@ def converge(
     stride: int,
     ritz: Ritz | None = None,
 ) -> tuple[Ritz, Recurrence]:
-    """Step while `unfinished`, which is asked every `stride` steps. `ritz` carries on from an earlier call."""
+    """Step while `unfinished`, which is asked every `stride` steps. `ritz` resumes an earlier call."""
     max_steps = jnp.minimum(max_steps, len(state.matrix.diagonal) - stride)
 
     def going(state: Recurrence, ritz: Ritz) -> Array:
@@ -99,4 +100,4 @@ def combine(apply: LinearMap, first: Array, state: Recurrence, matrix: Tridiagon
         (image, q), beta = _image(apply, loop[1]), matrix.couplings[k]
         return loop[0] + weights[k] * q, Recurrence(q, image - matrix.diagonal[k] * q, 1 / beta, beta, matrix)
 
-    return lax.fori_loop(state.matrix.size, matrix.size, add, (first, state))[0]
+    return repeat(state.matrix.size, matrix.size, add, (first, state))[0]

@@ -5,6 +5,8 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcopy.tracing import repeat
+
 _STRIDE = 32
 
 
@@ -18,7 +20,7 @@ def power_iteration(
     """Apply 1 + A / shift while `unfinished`, and return the vector and the number of steps."""
 
     def advance(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        x = lax.fori_loop(0, _STRIDE, lambda _, x: x + apply(x) / shift, state[0])
+        x = repeat(0, jnp.asarray(_STRIDE), lambda _, x: x + apply(x) / shift, state[0])
         x, steps = x / x.max(), state[1] + _STRIDE
         return x, steps, unfinished(x) & (steps < max_steps)
 

@@ -8,7 +8,7 @@ from jaxcopy.checks import real_array
 from jaxcopy.model.model import Model, hop_rates, require_model
 from jaxcopy.networks.matrices import Matrix, off_diagonal
 from jaxcopy.networks.product import BLOCK, Product, SparseProduct
-from jaxcopy.tracing import pytree, static
+from jaxcopy.tracing import pytree, repeat, static
 
 
 def exit_rates(rates: Matrix) -> Array:
@@ -107,4 +107,4 @@ def _apply(operator: PairOperator, psi: Array) -> Array:
     def add_blocks(k: Array, total: Array) -> Array:
         return add_block(0, k, add_block(1, k, total))
 
-    return lax.fori_loop(0, -(-size // width), add_blocks, jnp.zeros_like(psi))
+    return repeat(0, -(-size // width), add_blocks, jnp.zeros_like(psi))

@@ -1,7 +1,7 @@
 """B on symmetric arrays, laid out for the iterative methods, whose speed is that of the memory.
 
-The sites are renumbered by degree and padded, and an N x N array is cut into square tiles: x[J, I] is the tile
-in row I and column J. A column of tiles is then contiguous, so its product with the hops stays in the cache
+The sites are renumbered by degree and padded, and an N x N array is cut into square tiles: x[J, I] is the
+tile in row I and column J. A column of tiles is contiguous, so its product with the hops stays in the cache
 and needs nothing from another device. A transpose moves whole tiles.
 """
 
@@ -44,7 +44,9 @@ class TiledPairs:
         return cls(hops, exits, c, order, count, width, sharding)
 
     def __call__(self, x: Array) -> Array:
-        return self.merged(self.hopped(x), x)
+        # Tied to x, the sum of two exit rates is not moved out of a loop and stored as an array.
+        exits, x = lax.optimization_barrier((self.exits, x))
+        return dataclasses.replace(self, exits=exits).merged(self.hopped(x), x)
 
     def hopped(self, x: Array) -> Array:
         """W x + x W^T, for the rates W of hops."""
@@ -55,8 +57,8 @@ class TiledPairs:
         return moved + moved.transpose(1, 0, 3, 2)
 
     def merged(self, hops: Array, x: Array) -> Array:
-        """B x from `hopped(x)`. Each product is with x, or it would be stored as an array."""
-        free = hops - self.rows(self.exits) * x - self.columns(self.exits) * x
+        """B x from `hopped(x)`. It rounds (i, j) and (j, i) alike, since iterations amplify any difference."""
+        free = hops - (self.rows(self.exits) + self.columns(self.exits)) * x
         together = self.rows(jnp.isfinite(self.c).astype(x.dtype)) * free - self.rows(finite_part(self.c)) * x
         return self.spread(jnp.where(self.together, together, free))
 

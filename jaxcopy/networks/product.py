@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.tracing import matmul, pytree
+from jaxcopy.tracing import matmul, pytree, repeat
 
 Groups = tuple[tuple[int, int], ...]
 """(rows, width) of each group of rows, widest first."""
@@ -52,9 +52,9 @@ def _weighted_sum(columns: Array, weights: Array, term: Callable[[Array], Array]
     if passes == 1:
         return one_pass(columns, weights)
     padding = ((0, -len(columns) % passes), (0, 0))
-    blocks = tuple(jnp.pad(a, padding).reshape(passes, -1, a.shape[1]) for a in (columns, weights))
     zero = jnp.zeros_like(weights[0][:, None] * term(columns[0]))
-    return lax.scan(lambda total, block: (total + one_pass(*block), None), zero, blocks)[0]
+    columns, weights = (jnp.pad(a, padding).reshape(passes, -1, a.shape[1]) for a in (columns, weights))
+    return repeat(0, passes, lambda k, total: total + one_pass(columns[k], weights[k]), zero)
 
 
 @pytree

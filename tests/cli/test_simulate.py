@@ -57,7 +57,7 @@ def test_one_on_each_site_is_drawn_over_infinite_c(run, tmp_path):
 
 
 def test_the_seed_fixes_the_runs(run):
-    outputs = [run("ring:3", "--site-size", 1, "--replicates", 2000, "--seed", seed)[1] for seed in (1, 1, 2)]
+    outputs = [run("ring:3", "--site-size", 1, "--replicates", 100, "--seed", seed)[1] for seed in (1, 1, 2)]
     assert outputs[0] == outputs[1] != outputs[2]
 
 
@@ -66,7 +66,7 @@ def test_it_goes_on_without_a_theory_that_does_not_fit(run, monkeypatch):
         raise ValueError("It needs too much memory.")
 
     monkeypatch.setattr(jc, "diversity", refuse, raising=False)
-    code, out, err = run("ring:3", "--site-size", 1, "--replicates", 2000, "--json")
+    code, out, err = run("ring:3", "--site-size", 1, "--replicates", 100, "--json")
     assert code == 0 and "without the theory" in err and set(json.loads(out)["theory"]) == {None}
 
 

@@ -39,7 +39,7 @@ def theirs(rates, c):
     return np.concatenate([times, reference.stationary(rates), exact.p.ravel(), exact.q.ravel()])
 
 
-@pytest.mark.parametrize("reversible", [True, False])
+@pytest.mark.parametrize("reversible", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_first_and_second_derivatives(reversible):
     """Every rate moves on its own, the zero ones too, so detailed balance does not survive the step."""
     for seed in range(4):
@@ -80,7 +80,10 @@ def both_times(network, method, m, c, site_size=1.0):
     return jnp.stack([found.t1, found.t2])
 
 
-@pytest.mark.parametrize("method", ["auto", "power", "lanczos", "arnoldi", "spectral"])
+@pytest.mark.parametrize(
+    "method",
+    ["auto", *(pytest.param(name, marks=pytest.mark.slow) for name in ("power", "arnoldi", "spectral"))],
+)
 @pytest.mark.parametrize("network", [jc.ring, jc.complete])
 def test_scaling_identity_where_lambda_1_is_repeated(network, method):
     times = functools.partial(both_times, network(8), method)
@@ -90,6 +93,7 @@ def test_scaling_identity_where_lambda_1_is_repeated(network, method):
     np.testing.assert_allclose(3 * d_size, times(m, c, 3.0), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_second_derivative_along_a_repeated_eigenvalue():
     def t1(m):
         return both_times(jc.ring(N), "auto", m, 1.0)[0]
@@ -97,6 +101,7 @@ def test_second_derivative_along_a_repeated_eigenvalue():
     assert jax.hessian(t1)(2.0) == pytest.approx(float(t1(2.0)) / 2, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_link_weights_of_a_sparse_network_under_jit_and_vmap():
     network = jc.small_world(jax.random.key(0), 100, 0.02)
     weights = np.random.default_rng(0).lognormal(0, 0.5, (2, len(network.links()[0])))

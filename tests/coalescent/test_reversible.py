@@ -136,11 +136,11 @@ def test_ring_ratio_tends_to_one_half():
         lambda k: 2 * np.sin(k) * np.tan(k * n / 2) - 1, 1e-9, np.pi / n - 1e-12, xtol=1e-18
     )
     model = jc.Model.from_network(jc.ring(n))
-    found = jc.timescales(model)
+    found = jc.timescales(model, method="spectral")
     assert 1 / found.t1 == pytest.approx(2 * np.sin(np.pi / n) ** 2, rel=1e-9)
     assert 1 / found.t2 == pytest.approx(4 * np.sin(k / 2) ** 2, rel=1e-9)
     assert found.ratio == pytest.approx(0.5, abs=5 / n)
-    profile = jc.ring_profile(jc.quasistationary(model).structure_factor)
+    profile = jc.ring_profile(jc.quasistationary(model, method="spectral").structure_factor)
     assert_close(profile / profile[-1], np.cos(k * (n / 2 - np.arange(n // 2 + 1))), 1e-9)
 
 

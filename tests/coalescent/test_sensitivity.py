@@ -31,6 +31,7 @@ def test_elasticities_match_finite_differences(seed, reversible):
     assert found.to_c.sum() + found.to_rate.sum() == pytest.approx(-1, abs=1e-8)
 
 
+@pytest.mark.slow
 def test_the_link_between_two_sparse_rings_matters_most():
     ring = np.roll(np.eye(40), 1, axis=1)
     weights = np.kron(np.eye(2), ring + ring.T)

@@ -38,6 +38,7 @@ def test_exact_times_give_back_the_rates(seed, site_size):
     assert fit.model.labels == fit.network.labels == tuple("abcdef")
 
 
+@pytest.mark.slow
 def test_each_direction_gets_its_own_rate():
     rates, c, times = truth(1, symmetric=False)
     fit = jc.fit_rates(NETWORK, times, asymmetric=True)

@@ -1,6 +1,7 @@
 """Building models, the pair operator, and the stationary distribution."""
 
 import jax
+import jax.numpy as jnp
 import networkx as nx
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 from reference import assert_close, random_c, random_rates
 
 import jaxcopy as jc
+from jaxcopy.model.tiles import TiledPairs
 
 
 def test_links_point_forward_in_time_and_loops_count_once():
@@ -38,6 +40,28 @@ def test_pair_operator_on_sparse_rates_with_hubs():
     psi, a = np.random.default_rng(0).normal(size=(200, 200)), reference.generator(rates)
     assert_close(operator(psi), a @ psi + psi @ a.T - 2 * np.diag(np.diag(psi)), 1e-13)
     assert_close(operator.T(psi), a.T @ psi + psi @ a - 2 * np.diag(np.diag(psi)), 1e-13)
+
+
+def test_tiled_pairs_apply_b_and_keep_symmetry_to_the_last_bit():
+    """Lanczos would amplify the slightest asymmetry into a wrong T2."""
+    rates, c = random_rates(0, 260, reversible=False, density=0.01), random_c(1, 260)
+    model = jc.Model.from_rates(rates, c)
+    v, psi = np.random.default_rng(0).random((2, 260))
+
+    @jax.jit
+    def apply(model):
+        pairs = TiledPairs.of(model._rates, jnp.asarray(rates.sum(1)), model.c, None)
+        return pairs.untiled(
+            pairs(pairs.open * (pairs.outer(jnp.asarray(v)) + pairs.diagonal(jnp.asarray(psi))))
+        )
+
+    a, x = reference.generator(rates), np.outer(v, v) + np.diag(psi)
+    x[1, 1] = 0
+    expected = a @ x + x @ a.T - np.diag(np.nan_to_num(c, posinf=0) * np.diag(x))
+    expected[1, 1] = 0
+    found = np.asarray(apply(model))
+    assert_close(found, expected, 1e-13)
+    assert (found == found.T).all()
 
 
 def test_balance_is_found_across_hundreds_of_decades():
