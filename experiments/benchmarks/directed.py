@@ -10,8 +10,8 @@ from experiments.benchmarks.harness import Row, timed
 
 def measure() -> Iterator[Row]:
     for case, network, sizes, tol in [
-        ("random directed, N = 1000", networks.random_directed(1000), (12, 8, 20, 12), 1e-5),
-        ("directed 32 x 32 grid, log-normal rates", networks.grid(directed=True), (20,), 1e-8),
+        ("random directed, N = 1000", networks.random_directed(1000), (8, 12, 20), 1e-8),
+        ("directed 32 x 32 grid, log-normal rates", networks.grid(directed=True), (20,), 1e-10),
     ]:
         model = jc.Model.from_network(network)
         ours = timed(partial(jc.timescales, model))

@@ -26,3 +26,10 @@ def start_jax(float32: bool = False) -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def compile_quickly() -> None:
+    """For a problem so small that optimising its programs takes longer than running them."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)

@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxcopy.cli.inputs import Source, with_source
-from jaxcopy.cli.runtime import Float32, start_jax
+from jaxcopy.cli.runtime import Float32, compile_quickly, start_jax
 from jaxcopy.cli.solve_summary import estimated, extras_in_words, in_words, solved
 from jaxcopy.cli.terminal import show, show_json, tell, working
 from jaxcopy.errors import ConvergenceError
@@ -73,6 +73,8 @@ def solve(
     rtol = tolerance(1e-2 if estimate and rtol is None else rtol)
     non_negative("--mutation-rate", mutation_rate or 0)
     model, network = source.load()
+    if model.num_sites <= 128 and not estimate:
+        compile_quickly()
     if benefit_cost and (network is None or network.directed):
         raise ValueError(f"--benefit-cost needs an undirected network, and {source.name} is not one.")
     folder = Folder(out, "solve", extras.STEMS, inputs=[source.name, source.m, source.c]) if out else None

@@ -28,10 +28,10 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "power": Method(iterative.solve_by_power, False, (6, 9)),
+    "power": Method(iterative.solve_by_power, False, (8, 10)),
     "lanczos": Method(lanczos.solve, True, (6, 10)),
-    "arnoldi": Method(iterative.solve_by_arnoldi, False, (30, 34)),
-    "spectral": Method(spectral.solve, True, (9, 18)),
+    "arnoldi": Method(iterative.solve_by_arnoldi, False, (40, 42)),
+    "spectral": Method(spectral.solve, True, (10, 18)),
     "inverse": Method(inverse.solve, False, (40, 56)),
 }
 _SHARDED = ("lanczos", "power")
@@ -41,7 +41,8 @@ _TRACED_FALLBACK_SITES = 2000  # A compiled program reserves the memory of every
 
 def _bytes_needed(name: str, model: Model, request: Request) -> float:
     devices = request.sharding.num_devices if request.sharding else 1
-    return square_bytes(model.num_sites, METHODS[name].arrays[request.vectors]) / devices
+    for_rates = 0 if isinstance(model._rates, Sparse) else 4
+    return square_bytes(model.num_sites, METHODS[name].arrays[request.vectors] / devices + for_rates)
 
 
 def plan(model: Model, method: str, request: Request) -> list[str]:

@@ -57,7 +57,7 @@ class TiledPairs:
         return moved + moved.transpose(1, 0, 3, 2)
 
     def merged(self, hops: Array, x: Array) -> Array:
-        """B x from `hopped(x)`. It rounds (i, j) and (j, i) alike, since iterations amplify any difference."""
+        """B x from `hopped(x)`. It rounds (i, j) and (j, i) alike: iterations amplify any difference."""
         free = hops - (self.rows(self.exits) + self.columns(self.exits)) * x
         together = self.rows(jnp.isfinite(self.c).astype(x.dtype)) * free - self.rows(finite_part(self.c)) * x
         return self.spread(jnp.where(self.together, together, free))
