@@ -45,11 +45,7 @@ def measure(cases=((30, 1024), (100, 256)), p: float = 0.05) -> Iterator[Row]:
         loops = [functools.partial(one_by_one, adjacencies, basis) for basis in (10, 20)]
         peer = min((timed(loop, repeats=2, warm_up=False) for loop in loops), key=lambda run: run.seconds)
         require_agreement([ours.result.t1, ours.result.t2], peer.result, 1e-8)
-        yield Row(
-            f"{count} small worlds, N = {n}, p = {p}",
-            ours.seconds,
-            ours.compile_seconds,
-            "ARPACK and eigvalsh in a loop",
-            peer.seconds,
-            "only jaxcopy's time includes drawing the networks",
+        note = "only our time includes drawing the networks"
+        yield ours.row(
+            f"{count} small worlds, N = {n}, p = {p}", "ARPACK and eigvalsh in a loop", peer.seconds, note
         )

@@ -19,8 +19,8 @@ def measure() -> Iterator[Row]:
     for p in (0.01, 0.002):
         network, ones = networks.small_world(1000, p), np.ones(1000)
         gradient = jax.jit(jax.value_and_grad(partial(t2, network), (0, 1, 2)))
-        ours = timed(partial(gradient, network.links()[2], ones, ones), repeats=3)
-        peer = timed(partial(jc.quasistationary, jc.Model.from_network(network)), repeats=3)
+        ours = timed(partial(gradient, network.links()[2], ones, ones), patience=8)
+        peer = timed(partial(jc.quasistationary, jc.Model.from_network(network)), patience=8)
         value, (_, by_m, by_c) = ours.result
         require_agreement([value, -(by_m + by_c).sum()], peer.result.t2, 1e-8)
         note = f"{peer.result.method}, {peer.result.steps} steps"

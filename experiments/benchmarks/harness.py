@@ -3,7 +3,7 @@
 import ctypes
 import re
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,9 +37,6 @@ class Timing:
 
     def row(self, case: str, peer: str = "", peer_seconds: float = float("nan"), note: str = "") -> Row:
         return Row(case, self.seconds, self.compile_seconds, peer, peer_seconds, note, self.peak_bytes)
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.result, self.seconds, self.compile_seconds))
 
 
 def _resident(field: str) -> float:

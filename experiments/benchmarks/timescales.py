@@ -14,7 +14,7 @@ from experiments.benchmarks.networks import SLOWLY_MIXING, WELL_MIXED
 def measure() -> Iterator[Row]:
     for case, build in (WELL_MIXED | SLOWLY_MIXING).items():
         model = jc.Model.from_network(build())
-        ours = timed(partial(jc.timescales, model))
+        ours = timed(partial(jc.timescales, model), repeats=10)
         chosen, t1, t2 = ours.result.method, float(ours.result.t1), float(ours.result.t2)
         rival = "spectral" if chosen == "lanczos" else "lanczos"
         other = timed(partial(jc.timescales, model, method=rival), repeats=1)

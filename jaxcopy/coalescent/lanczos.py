@@ -27,7 +27,7 @@ def solve(model: Prepared, request: Request, patience: Array) -> Solution:
 
     hops, root = symmetrised(model.rates), jnp.exp(model.log_weights / 2)
     pairs = TiledPairs.of(hops, model.exits, model.c, request.sharding)
-    stride = 1 if model.size >= 256 else 4
+    stride = 1 if model.size >= 64 else 4
     mixed = model.size >= _LEAST_MIXED_SITES and epsilon() < 1e-10 and not request.vectors
 
     def gap(ritz: Ritz) -> Array:

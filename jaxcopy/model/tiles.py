@@ -51,7 +51,8 @@ class TiledPairs:
     def hopped(self, x: Array) -> Array:
         """W x + x W^T, for the rates W of hops."""
         columns = self.spread(x).reshape(self.count, -1, self.width)
-        moved = jnp.pad(jax.vmap(self.hops)(columns), ((0, 0), (0, self._padding), (0, 0)))
+        moved = jax.vmap(self.hops)(columns) if self.count > 1 else self.hops(columns[0])[None]
+        moved = jnp.pad(moved, ((0, 0), (0, self._padding), (0, 0)))
         # Without the barrier the compiler repeats the gathers for the transpose, several times more slowly.
         moved = lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
         return moved + moved.transpose(1, 0, 3, 2)
