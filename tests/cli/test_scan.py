@@ -8,21 +8,9 @@ import numpy as np
 import pytest
 
 import jaxcopy as jc
-from jaxcopy.cli import main
 from jaxcopy.ensembles import scan as scans
 
 MANY_POINTS = ["--n", "10", "--p", "0.1", "--m", ",".join(map(str, range(1, 41))), "--realisations", "20"]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jaxcopy", "scan", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def saved_t2(folder):

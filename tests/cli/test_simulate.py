@@ -1,6 +1,5 @@
 import csv
 import json
-import sys
 
 import networkx
 import numpy as np
@@ -8,20 +7,8 @@ import pytest
 import reference
 
 import jaxcopy as jc
-from jaxcopy.cli import main
 
 TRIANGLE = (1 - np.eye(3)) / 2
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jaxcopy", "simulate", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 def assert_follows(report, c):

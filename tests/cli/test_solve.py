@@ -10,24 +10,13 @@ import reference
 import scipy.linalg
 
 import jaxcopy as jc
-from jaxcopy.cli import folder, main
+from jaxcopy.cli import folder
 
 LABELS = ["$x$", "=1+1", "Köln, Süd", "d", "e", "f", "g", "h"]
 WEIGHTS = reference.random_rates(0, reversible=False) + reference.random_rates(0, reversible=False).T
 RATES = WEIGHTS / WEIGHTS.sum(axis=1, keepdims=True)
 # Rates with c on the diagonal, for which T2 is over ten times T1 but not ten times T3.
 THIRD_TIMESCALE_MATTERS = [[4, 0.02, 0.01, 5], [5, 1, 270, 3], [4.5, 5, 0, 0.5], [0.03, 18, 0.3, 2400]]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["jaxcopy", "solve", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return run
 
 
 @pytest.fixture
