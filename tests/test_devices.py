@@ -80,6 +80,7 @@ for method, rtol in [("lanczos", 1e-9), ("power", 1e-4)]:
 """
 
 
+@pytest.mark.slow
 def test_no_device_holds_a_whole_array():
     settings = {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "4", "JAX_ENABLE_X64": "1"}
     run = subprocess.run(

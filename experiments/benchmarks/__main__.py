@@ -25,6 +25,7 @@ NAMES = [
     "simulation",
     "reading",
     "limits",
+    "startup",
     "real",
 ]
 

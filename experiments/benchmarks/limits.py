@@ -1,7 +1,5 @@
 """How far the solvers are from the machine's own limits, and how they grow with N."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
 
@@ -43,12 +41,3 @@ def measure() -> Iterator[Row]:
     )
     note = f"peak of {large.peak_bytes / 8e8:.1f} N x N arrays"
     yield large.row("timescales, small world, N = 10,000, Np = 10", "N = 1000", small.seconds, note)
-
-    def command(*arguments: str) -> None:
-        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
-
-    ours, peer = (
-        timed(partial(command, "-m", "jaxcopy", "solve", "karate"), patience=15),
-        timed(partial(command, "-c", "import jax")),
-    )
-    yield Row("jaxcopy solve karate, second run", ours.seconds, peer="import jax", peer_seconds=peer.seconds)

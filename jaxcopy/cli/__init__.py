@@ -1,11 +1,13 @@
 """The command line: arguments and printing. Commands import JAX only once they run."""
 
+import gc
 import sys
 
 from jaxcopy.errors import ConvergenceError
 
 
 def main() -> None:
+    gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
     from jaxcopy.cli.app import app
     from jaxcopy.cli.terminal import tell
 

@@ -85,6 +85,7 @@ def test_a_killed_scan_resumes_to_the_same_results(run, tmp_path):
     np.testing.assert_array_equal(saved_t2(tmp_path), expected_t2())
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_finishes_a_scan_though_a_worker_is_killed(run, tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
     psutil = pytest.importorskip("psutil")

@@ -18,6 +18,7 @@ def assert_follows(report, c):
     assert (gaps <= 4 * np.array(report["standard_error"]) + 0.005).all()
 
 
+@pytest.mark.slow
 def test_it_defaults_to_a_hundred_on_each_site_and_says_so(run):
     code, out, err = run("ring:3", "--json", "--replicates", 100)
     report = json.loads(out)

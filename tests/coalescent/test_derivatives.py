@@ -63,6 +63,7 @@ def test_first_and_second_derivatives(reversible):
             assert (slope, curvature) == pytest.approx((weights @ first, weights @ second), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_known_derivatives():
     for case in json.loads((Path(__file__).parents[1] / "known_answers.json").read_text()):
         if "dt2_dc" in case:
@@ -117,6 +118,7 @@ def test_link_weights_of_a_sparse_network_under_jit_and_vmap():
     assert gradients[1] @ direction == pytest.approx(slope, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_defective_eigenvalue_spoils_its_own_derivative_only():
     def times(rates, c):
         found = jc.timescales(jc.Model.from_rates(rates, c))
@@ -134,6 +136,7 @@ def test_a_failed_solve_has_no_derivative():
 
 
 @pytest.mark.parametrize("symmetric_mode_leads", [True, False])
+@pytest.mark.slow
 def test_third_timescale(symmetric_mode_leads):
     def models():
         for seed in range(2000):

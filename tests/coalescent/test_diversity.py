@@ -15,7 +15,7 @@ MODELS = {
     "directed": (random_rates(3, reversible=False), random_c(3)),
     "one-way chain": (np.eye(8, k=1), 1.0),
     "one-way cycle": (np.roll(np.eye(8), 1, axis=1), 0.1),
-    "biased chain": (reference.biased_chain(), 1.0),
+    "biased chain": pytest.param(reference.biased_chain(), 1.0, marks=pytest.mark.slow),
 }
 every_model = pytest.mark.parametrize(("rates", "c"), MODELS.values(), ids=MODELS)
 

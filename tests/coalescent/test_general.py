@@ -98,6 +98,7 @@ def test_identical_islands(c, defined):
 
 
 @pytest.mark.parametrize(("shortcuts", "method"), [(1.0, "arnoldi"), (0.15, "arnoldi"), (1e-4, "inverse")])
+@pytest.mark.slow
 def test_large_sparse_networks(shortcuts, method):
     """As the shortcuts weaken, sweeps give way to restarts, and those to inverse iteration."""
     n = 260

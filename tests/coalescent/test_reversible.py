@@ -122,6 +122,7 @@ def test_complete_network(method):
     assert found.t2 == pytest.approx(-50 / np.linalg.eigvals(two_states).max(), rel=1e-9)
 
 
+@pytest.mark.slow
 def test_large_complete_network_reaches_the_limits_of_the_paper():
     n, m, c = 300, 0.7, 1.3
     mode = jc.quasistationary(jc.Model.from_network(jc.complete(n), m, c))

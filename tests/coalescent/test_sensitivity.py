@@ -14,7 +14,7 @@ def elasticity(rates, c, in_rates=0, in_c=0, step=1e-4):
     return np.log(up / down) / (2 * step)
 
 
-@pytest.mark.parametrize("reversible", [True, False])
+@pytest.mark.parametrize("reversible", [True, pytest.param(False, marks=pytest.mark.slow)])
 @settings(max_examples=3)
 @given(seed=st.integers(0, 1000))
 def test_elasticities_match_finite_differences(seed, reversible):

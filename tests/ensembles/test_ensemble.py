@@ -57,6 +57,7 @@ def test_sparse_networks_match_arpack():
     np.testing.assert_allclose([ensemble.t1, ensemble.t2], one_by_one(adjacencies, 20), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_four_devices_share_the_work_and_change_nothing(tmp_path):
     script = """
 import sys, jax, numpy as np, jaxcopy as jc
@@ -127,6 +128,7 @@ def mean_t2(m, c, realisations=5):
     return jc.small_world_ensemble(KEY, 10, 0.1, realisations, m, c).t2.mean()
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_mean_matches_dense_b():
     def slope(dm, dc, step=1e-5):
         ends = [[exact(k, 0.7 + s * dm, 2 + s * dc).t2 for k in range(5)] for s in (-step, step)]

@@ -66,6 +66,7 @@ def test_it_keeps_to_its_budget(rtol, max_events):
         jc.estimate_t2(KEY, jc.Model.from_network(jc.complete(N)), rtol=rtol, max_events=max_events)
 
 
+@pytest.mark.slow
 def test_it_composes_with_jit_and_vmap_and_marks_bad_members():
     def estimate(key, c):
         return jc.estimate_t2(key, jc.Model.from_network(jc.complete(N), c=c), rtol=0.06)
@@ -78,6 +79,7 @@ def test_it_composes_with_jit_and_vmap_and_marks_bad_members():
     assert "callback" not in batched.trace(keys, c).lower(lowering_platforms=("cuda",)).as_text()
 
 
+@pytest.mark.slow
 def test_a_network_far_too_large_for_its_pairs_in_float32(float32):
     """Here a lineage flips one of 16 bits, and T2 solves a sum over the hypercube's known spectrum."""
     bits, sites = 16, np.arange(2**16)
