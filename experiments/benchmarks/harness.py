@@ -62,8 +62,9 @@ def timed(run: Callable[[], Any], *, repeats: int = 5, patience: float = 4.0, wa
         result = jax.block_until_ready(run())
         return result, time.perf_counter() - start
 
+    peak = _watch_memory()
     result, first = once()
-    times, peak = [] if warm_up else [first], _watch_memory()
+    times, peak = ([], _watch_memory()) if warm_up else ([first], peak)
     while len(times) < repeats and sum(times) < patience:
         times.append(once()[1])
     return Timing(result, min(times), max(first - min(times), 0.0), peak())

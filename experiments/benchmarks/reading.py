@@ -2,8 +2,6 @@
 
 import functools
 import multiprocessing
-import resource
-import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -37,7 +35,7 @@ def measure(sizes: tuple[int, ...] = (10**5, 10**6)) -> Iterator[Row]:
                 written = write(path, template, links)
                 total, seconds, peak = in_new_process(our_total_weight, path)
                 require_agreement(total, written, 1e-9)
-                note = f"{path.stat().st_size / 1e6:.1f} MB file; the memory is what reading adds"
+                note = f"{path.stat().st_size / 1e6:.1f} MB file"
                 peer = {}
                 if name == "edge list":
                     total, peer_seconds, _ = in_new_process(networkx_total_weight, path)
@@ -77,13 +75,9 @@ def in_new_process(read: Callable[[Path], float], path: Path) -> tuple[float, fl
 
 
 def watched(read: Callable[[Path], float], path: Path) -> tuple[float, float, float]:
-    def peak() -> int:
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-
     jax.config.update("jax_enable_x64", True)
     small = path.with_name("small")
     small.write_text("a b 1\n")
     read(small)  # Starts JAX.
-    before = peak()
     timing = timed(functools.partial(read, path), repeats=3, patience=1.0, warm_up=False)
-    return timing.result, timing.seconds, peak() - before
+    return timing.result, timing.seconds, timing.peak_bytes

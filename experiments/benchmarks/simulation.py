@@ -78,7 +78,7 @@ def estimate_rows(n: int) -> list[Row]:
     peer_t1 = timed(lambda: arpack_t1(links), repeats=1, warm_up=False)
     require_agreement(found.t2, peer.result, 2 * RTOL)
     require_agreement(found.t1, peer_t1.result, RTOL)
-    note = f"T2 = {found.t2:,.0f} +- {found.standard_error:,.0f}; peak {gigabytes:.2f} GB in all"
+    note = f"T2 = {found.t2:,.0f} +- {found.standard_error:,.0f}; at most {gigabytes:.2f} GB in all"
     both = peer_t1.seconds + peer.seconds
     return [
         Row(

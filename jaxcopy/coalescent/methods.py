@@ -84,7 +84,7 @@ def _patience(model: Prepared, request: Request, fallback: str) -> float:
         if isinstance(rates, Sparse)
         else size / 14
     )
-    dense_cost = (4 if fallback == "spectral" else 16) * size + 2e7 / size**2
+    dense_cost = (size + 2000 if fallback == "spectral" else 16 * size) + 2e7 / size**2
     return min(dense_cost / (20 + slots) / (2 if request.vectors else 1), _UNLIMITED)
 
 
