@@ -72,8 +72,10 @@ def _arnoldi(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, 
         )
         return positive(pair.vector), state[1] + steps * _FILTER
 
-    if not large:  # A small space runs out before the last digits are right. A second start mends them.
-        return lax.fori_loop(0, 2, lambda _, state: restarted(state), (start, jnp.asarray(0)))
+    if not large:  # Sums over the basis leave noise on the smallest entries, which plain steps clear.
+        x, steps = restarted((start, jnp.asarray(0)))
+        x, more = _power(problem, x, jnp.minimum(max_steps, 1000))
+        return x, steps + more
     x, steps, finished = _sweep(problem, start, max_steps)
     return update_if(~finished & (max_steps > 0), restarted, (x, steps))
 
