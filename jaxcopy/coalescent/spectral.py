@@ -10,7 +10,8 @@ No pole of G is then near the root, even when T2 = T1. The equations make a quad
 error of the rate is the square of that of v, and a step costs two matrix products.
 """
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,13 +24,14 @@ from jaxcopy.coalescent.relaxation import Spectrum
 from jaxcopy.coalescent.request import Request
 from jaxcopy.coalescent.resolvent import spectral_resolvent
 from jaxcopy.coalescent.results import Solution
-from jaxcopy.linalg.lyapunov import approximate_diagonal_map
+from jaxcopy.linalg.lyapunov import approximate_diagonal_map, panels
 from jaxcopy.model.operators import open_pairs
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.tracing import epsilon, matmul, pytree, update_if
 
 _SLOW_MODES = 10
 _MOST_STEPS = 40
+_LEAST_ROUGH_SITES = 512  # Below this, float32 steps save less than compiling them costs.
 
 
 class _Preconditioner(NamedTuple):
@@ -47,6 +49,8 @@ class _Iterate(NamedTuple):
     v: Array
     error: Array
     steps: Array
+    rough: Array
+    """Whether the last step was in float32, so that its error proves nothing."""
 
 
 @pytree
@@ -79,12 +83,24 @@ class _Reduction:
         net = self.spectrum.rates[a] + self.spectrum.rates[b] - rate
         return net / (1 - self.floor * net), 1 / (1 - self.floor * net) ** 2
 
-    def fast_amplitudes(self, v: Array, rate: Array) -> Array:
-        """Minus X in the eigenbasis, on all but the slow pairs."""
-        d, u = self.spectrum
+    def fast_amplitudes(self, v: Array, rate: Array, rows: slice) -> Array:
+        """Minus X in the eigenbasis, on all but the slow pairs: these rows, as far as the diagonal block."""
+        d, modes, columns = self.spectrum.rates, self.spectrum.vectors.T, slice(rows.stop)
         fast = jnp.arange(len(d)) >= self.slow
-        sources = matmul(u.T * (self.weight * v)[None, :], u)
-        return jnp.where(fast[:, None] | fast[None, :], sources / (d[:, None] + d[None, :] - rate), 0)
+        sources = matmul(modes[rows] * (self.weight * v)[None, :], modes[columns].T)
+        net = d[rows, None] + d[None, columns] - rate
+        return jnp.where(fast[rows, None] | fast[None, columns], sources / net, 0)
+
+    def fast_response(self, v: Array, rate: Array, dtype: Any) -> tuple[Array, Array]:
+        """G v, and the sum of the squared amplitudes, from products in this precision."""
+        reduction, source, rate = jax.tree.map(lambda a: a.astype(dtype), (self, v, rate))
+        modes, diagonal, squares = reduction.spectrum.vectors.T, jnp.zeros_like(v), jnp.zeros((), v.dtype)
+        for rows in panels(len(v)):
+            amplitudes = reduction.fast_amplitudes(source, rate, rows)
+            mirrored = jnp.where(jnp.arange(rows.stop)[None, :] < rows.start, 2 * amplitudes, amplitudes)
+            diagonal += jnp.sum(matmul(mirrored, modes[: rows.stop]) * modes[rows], axis=0)
+            squares += jnp.sum(mirrored * amplitudes)
+        return self.weight * diagonal, squares
 
     def precondition(self, rate: Array) -> _Preconditioner:
         z = self.diagonals
@@ -106,10 +122,15 @@ class _Reduction:
         return jnp.clip(rate + values[0], 0, self.spectrum.rates[1]), g / jnp.linalg.norm(g)
 
     def step(self, state: _Iterate, guide: _Preconditioner) -> _Iterate:
-        rate, g, v, _, steps = state
-        z, u = self.diagonals, self.spectrum.vectors
-        amplitudes = self.fast_amplitudes(v, rate)
-        fast = self.weight * jnp.sum(matmul(u, amplitudes) * u, axis=1)
+        (rate, g, v, last_error, steps, _), z = state, self.diagonals
+        roughly, precisely = (
+            functools.partial(self.fast_response, v, rate, t) for t in (jnp.float32, v.dtype)
+        )
+        if len(v) >= _LEAST_ROUGH_SITES and v.dtype != jnp.float32:
+            rough = (last_error > 1e-5) & (steps < 4)
+            fast, squares = lax.cond(rough, roughly, precisely)
+        else:
+            rough, (fast, squares) = jnp.asarray(False), precisely()
         residual = matmul(z, g) - self.own * v - fast - self.floor * matmul(z, matmul(v, z))
         correction = cho_solve((guide.cholesky, True), residual)
 
@@ -123,20 +144,21 @@ class _Reduction:
         new_g *= jnp.sign(jnp.sum(new_g * g))
 
         stiffness, slope = self.stiffness(rate)
-        norm = jnp.sum(slope * g**2) + jnp.sum(amplitudes**2)
+        norm = jnp.sum(slope * g**2) + squares
         form = jnp.sum(stiffness * g**2) + jnp.sum(v * (matmul(z, g) + residual))
         from_v = jnp.sum(residual * correction)
         from_g = jnp.sum((new_g - g) * matmul(coupling + jnp.diag(stiffness), new_g - g))
         change = (form + from_v - from_g) / norm
         error = (jnp.abs(from_v) + jnp.abs(from_g)) / norm / rate + (change / rate) ** 2
         new_rate = jnp.clip(rate + change, rate / 10, self.spectrum.rates[1] * (1 + 1e-3))
-        return _Iterate(new_rate, new_g, offset + matmul(guide.response, new_g), error, steps + 1)
+        return _Iterate(new_rate, new_g, offset + matmul(guide.response, new_g), error, steps + 1, rough)
 
     def eigenvector(self, state: _Iterate) -> Array:
         """X"""
         a, b = np.triu_indices(self.slow)
         amplitude = (state.g - self.floor * matmul(state.v, self.diagonals)) * np.where(a == b, 1, 0.5**0.5)
-        modes = (-self.fast_amplitudes(state.v, state.rate)).at[a, b].set(amplitude).at[b, a].set(amplitude)
+        fast = self.fast_amplitudes(state.v, state.rate, slice(0, len(state.v)))
+        modes = (-fast).at[a, b].set(amplitude).at[b, a].set(amplitude)
         x = matmul(matmul(self.spectrum.vectors, modes), self.spectrum.vectors.T)
         return (x + x.T) * jnp.sign(amplitude[0])
 
@@ -158,13 +180,14 @@ def _find_root(model: Prepared, reduction: _Reduction, rtol: float) -> _Iterate:
         return reduction.step(iterate, guide), guide
 
     def unfinished(state: tuple[_Iterate, _Preconditioner]) -> Array:
-        return (state[0].error > rtol) & (state[0].steps < _MOST_STEPS)
+        return ((state[0].error > rtol) | state[0].rough) & (state[0].steps < _MOST_STEPS)
 
     guess = 1 / (1 / model.mean_field_rate + 1 / d[1])
     unbuilt = jax.tree.map(
         lambda a: jnp.full(a.shape, jnp.nan), jax.eval_shape(reduction.precondition, guess)
     )
-    first = _Iterate(guess, unbuilt.coupling[0], unbuilt.cholesky[0], jnp.full((), jnp.inf), jnp.asarray(0))
+    progress = (jnp.full((), jnp.inf), jnp.asarray(0), jnp.asarray(False))
+    first = _Iterate(guess, unbuilt.coupling[0], unbuilt.cholesky[0], *progress)
     return lax.while_loop(unfinished, step, (first, unbuilt))[0]
 
 

@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxcopy.tracing import epsilon, matmul, pytree
 
 _KERNEL_ERROR = 0.03
+_LEAST_PANELLED = 512  # Smaller products take less time than compiling their panels.
 MOST_FACTORS = 10
 
 
@@ -26,28 +27,44 @@ def _sandwich(outer: Array, x: Array) -> Array:
     return matmul(matmul(outer, x), outer.T)
 
 
+def panels(size: int) -> list[slice]:
+    """Groups of rows. Taking each only up to its diagonal block saves 3/8 of a symmetric product."""
+    count = 4 if size >= _LEAST_PANELLED else 1
+    return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+
+
 def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, low: int) -> Array:
     """G for A = -U diag(rates) U^T, without the pairs among the `low` slowest modes. Float32 is enough."""
-    x, high = rates + shift / 2, jnp.arange(len(rates)) >= low
-    single = vectors.astype(jnp.float32)
+    size, x = len(rates), rates + shift / 2
+    single, high = vectors.astype(jnp.float32), jnp.arange(size) >= low
 
-    def function_of(values: Array, modes: slice) -> Array:
-        return matmul(single[:, modes] * values[None, modes].astype(jnp.float32), single[:, modes].T)
+    def function_of(values: Array, rows: slice, modes: int = size) -> Array:
+        scaled = single[rows, :modes] * values[None, :modes].astype(jnp.float32)
+        return matmul(scaled, single[: rows.stop, :modes].T)
 
-    def add_factor(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        total, remainder, pole = state
-        factor = jnp.sqrt(2 * pole) * remainder / (x + pole)
-        fast, slow = function_of(factor, slice(low, None)), function_of(factor, slice(1, low))
+    def add_factor(state: tuple[list[Array], Array, Array]) -> tuple[list[Array], Array, Array]:
+        totals, remainder, pole = state
+        factor = (jnp.sqrt(2 * pole) * remainder / (x + pole)).at[0].set(0)
+
+        def add(total: Array, rows: slice) -> Array:
+            fast = function_of(jnp.where(high, factor, 0), rows)
+            return total + fast * (fast + 2 * function_of(factor, rows, low) if low > 1 else fast)
+
         remainder = (remainder * (x - pole) / (x + pole)).at[0].set(0)
-        return total + fast * (fast + 2 * slow), remainder, x[jnp.argmax(jnp.abs(remainder))]
+        return list(map(add, totals, panels(size))), remainder, x[jnp.argmax(jnp.abs(remainder))]
 
-    def rough(state: tuple[Array, Array, Array]) -> Array:
+    def rough(state: tuple[list[Array], Array, Array]) -> Array:
         return jnp.abs(state[1]).max() * jnp.abs(state[1] * high).max() > _KERNEL_ERROR
 
-    # Mode 0 may have x <= 0, so its pairs are taken exactly.
-    with_slowest = 2 * jnp.outer(single[:, 0], single[:, 0]) * function_of(1 / (x + x[0]), slice(low, None))
-    start = (with_slowest, jnp.ones_like(x), jnp.sqrt(x[1] * x[-1]))
-    return lax.while_loop(rough, add_factor, start)[0].astype(rates.dtype)
+    def with_slowest(rows: slice) -> Array:
+        """Mode 0 may have x <= 0, so its pairs are taken exactly."""
+        kernel = jnp.where(high, 2 / (x + x[0]), 0)
+        return jnp.outer(single[rows, 0], single[: rows.stop, 0]) * function_of(kernel, rows)
+
+    start = (list(map(with_slowest, panels(size))), jnp.ones_like(x), jnp.sqrt(x[1] * x[-1]))
+    totals = lax.while_loop(rough, add_factor, start)[0]
+    lower = jnp.concatenate([jnp.pad(total, ((0, 0), (0, size - total.shape[1]))) for total in totals])
+    return jnp.where(jnp.tri(size, dtype=bool), lower, lower.T).astype(rates.dtype)
 
 
 @pytree
