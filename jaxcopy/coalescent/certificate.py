@@ -35,7 +35,7 @@ def certify(
 
 def merging_rate(pairs: TiledPairs, x: Array, hops: Array, stationary: Array) -> Array:
     """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it, so nothing is subtracted."""
-    arriving = pairs.rows(stationary**2 * jnp.isinf(pairs.c)) * hops
+    arriving = pairs.rows(stationary**2 * jnp.isinf(pairs.c)) * 2 * hops
     merging = pairs.rows(stationary**2 * finite_part(pairs.c)) * x
     total = jnp.sum(pairs.rows(stationary) * x * pairs.columns(stationary))
     return jnp.sum(arriving + merging, where=pairs.together) / total

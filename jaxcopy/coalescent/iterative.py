@@ -132,7 +132,7 @@ def _solve(
 
         def judge(x: Array) -> tuple[Array, Certificate, Array]:
             hops = pairs.hopped(x)
-            decay, image = merging_rate(pairs, x, hops, q) if rate is None else rate, pairs.merged(hops, x)
+            decay, image = merging_rate(pairs, x, hops, q) if rate is None else rate, pairs.whole(hops, x)
             return decay, certify(pairs, x, image, support, decay, slowest.rate), image + decay * x
 
         start = jnp.where(support, pairs.outer(q if transposed else jnp.ones_like(q)), 0)

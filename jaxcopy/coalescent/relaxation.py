@@ -40,8 +40,8 @@ def by_lanczos(model: Prepared, rtol: float, give_up_below: Array | float = 0.0)
     exits, null = model.exits[order], jnp.exp(model.log_weights / 2)[order]
     top = 2 * exits.max()
 
-    def apply(x: Array) -> Array:
-        return exits * x - hops(x) + top * null * jnp.sum(null * x)
+    def half(x: Array) -> Array:
+        return (exits * x - hops(x) + top * null * jnp.sum(null * x)) / 2
 
     def unfinished(ritz: Ritz) -> Array:
         goal = jnp.maximum(min(rtol, 1e-3) * ritz.value / 2, epsilon() * top)
@@ -49,10 +49,11 @@ def by_lanczos(model: Prepared, rtol: float, give_up_below: Array | float = 0.0)
 
     capacity = min(4 * model.size + 64, 20_000)
     start = lanczos.begin(generic_vector((model.size,)), capacity)
-    ritz, _ = lanczos.converge(
-        apply, start, unfinished, capacity * model.valid, 8 if model.size < 500 else 16
-    )
-    return _real(ritz.value, (ritz.residual + 4 * epsilon() * top) / ritz.value)
+    operator, stride = lanczos.Operator(half, top / 4), 8 if model.size < 500 else 16
+    ritz, state = lanczos.converge(operator, start, unfinished, capacity * model.valid, stride)
+    # Steps beyond the dimension find the mode again, and each copy is rounded anew.
+    rounding = 4 * epsilon() * top * jnp.maximum(1, 2 * state.matrix.size / model.size)
+    return _real(ritz.value, (ritz.residual + rounding) / ritz.value)
 
 
 def symmetric_spectrum(model: Prepared, killing: Array | None = None) -> Spectrum:

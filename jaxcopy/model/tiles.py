@@ -44,23 +44,32 @@ class TiledPairs:
         return cls(hops, exits, c, order, count, width, sharding)
 
     def __call__(self, x: Array) -> Array:
-        # Tied to x, the sum of two exit rates is not moved out of a loop and stored as an array.
-        exits, x = lax.optimization_barrier((self.exits, x))
-        return dataclasses.replace(self, exits=exits).merged(self.hopped(x), x)
+        return self.whole(self.hopped(x), x)
 
     def hopped(self, x: Array) -> Array:
-        """W x + x W^T, for the rates W of hops."""
+        """W x, for the rates W of hops."""
         columns = self.spread(x).reshape(self.count, -1, self.width)
         moved = jax.vmap(self.hops)(columns) if self.count > 1 else self.hops(columns[0])[None]
         moved = jnp.pad(moved, ((0, 0), (0, self._padding), (0, 0)))
-        # Without the barrier the compiler repeats the gathers for the transpose, several times more slowly.
-        moved = lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
-        return moved + moved.transpose(1, 0, 3, 2)
+        # Without the barrier the compiler fuses the gathers with what follows, several times more slowly.
+        return lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
 
-    def merged(self, hops: Array, x: Array) -> Array:
+    def half(self, x: Array) -> Array:
+        """One lineage's part of B x, with half of the merging. Its transpose is the other's."""
+        return self._merged(self.hopped(x), x, self.rows(self.exits), 0.5)
+
+    def whole(self, hopped: Array, x: Array) -> Array:
         """B x from `hopped(x)`. It rounds (i, j) and (j, i) alike: iterations amplify any difference."""
-        free = hops - (self.rows(self.exits) + self.columns(self.exits)) * x
-        together = self.rows(jnp.isfinite(self.c).astype(x.dtype)) * free - self.rows(finite_part(self.c)) * x
+        # Tied to x, the sum of two exit rates is not moved out of a loop and stored as an array.
+        exits, x = lax.optimization_barrier((self.exits, x))
+        return self._merged(hopped + self.transpose(hopped), x, self.rows(exits) + self.columns(exits), 1)
+
+    def transpose(self, x: Array) -> Array:
+        return self.spread(x.transpose(1, 0, 3, 2))
+
+    def _merged(self, arriving: Array, x: Array, exits: Array, share: float) -> Array:
+        free, finite = arriving - exits * x, jnp.isfinite(self.c).astype(x.dtype)
+        together = self.rows(finite) * free - self.rows(share * finite_part(self.c)) * x
         return self.spread(jnp.where(self.together, together, free))
 
     def rows(self, v: Array) -> Array:
@@ -86,16 +95,15 @@ class TiledPairs:
         """Where two lineages can be."""
         return self.outer(jnp.ones(len(self.c), bool)) & ~(self.together & self.rows(jnp.isinf(self.c)))
 
-    def tiled(self, matrix: Matrix) -> Array:
-        """A matrix that is stored as the rates are."""
+    def plus(self, x: Array, matrix: Matrix) -> Array:
+        """x plus a matrix that is stored as the rates are."""
         count, width = self.count, self.width
         if isinstance(matrix, Dense):
-            x = jnp.pad(matrix.values, (0, self._padding))
-            return self.spread(x.reshape(count, width, count, width).transpose(2, 0, 1, 3))
+            values = jnp.pad(matrix.values, (0, self._padding))
+            return self.spread(x + values.reshape(count, width, count, width).transpose(2, 0, 1, 3))
         rank = jnp.append(jnp.argsort(self.order), count * width)
         (i_tile, i), (j_tile, j) = (jnp.divmod(rank[sites], width) for sites in (matrix.rows, matrix.columns))
-        zeros = self.spread(jnp.zeros((count, count, width, width), matrix.values.dtype))
-        return self.spread(zeros.at[j_tile, i_tile, i, j].add(matrix.values, mode="drop"))
+        return self.spread(self.spread(x).at[j_tile, i_tile, i, j].add(matrix.values, mode="drop"))
 
     def untiled(self, x: Array) -> Array:
         rank = jnp.argsort(self.order)

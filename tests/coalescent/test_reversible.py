@@ -35,8 +35,8 @@ def test_every_method_agrees_with_dense_b(method):
         assert_close(mode.distribution, exact.q, 1e-9)
 
 
-def stiff_models():
-    for seed in range(30):
+def stiff_models(seeds=range(30)):
+    for seed in seeds:
         rng = np.random.default_rng(seed)
         weights = np.triu((rng.random((4, 4)) < 0.3) | (np.eye(4, k=1) > 0), 1) * 10 ** rng.uniform(
             -8, 0, (4, 4)
@@ -52,6 +52,18 @@ def test_stiff_models_are_solved_by_auto_and_never_misreported():
             with contextlib.nullcontext() if method == "auto" else contextlib.suppress(jc.ConvergenceError):
                 found = jc.timescales(model, method=method)
                 assert (found.t1, found.t2) == pytest.approx((exact.t1, exact.t2), rel=1e-9)
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-6])
+def test_the_error_of_lanczos_is_within_its_bound_even_where_t2_is_t1(rtol):
+    checked = 0
+    for rates, c in stiff_models([*range(30), 381]):
+        exact = reference.solve_precisely(rates, c)
+        with contextlib.suppress(jc.ConvergenceError):
+            found = jc.timescales(jc.Model.from_rates(rates, c), method="lanczos", rtol=rtol)
+            assert (found.t1, found.t2) == pytest.approx((exact.t1, exact.t2), rel=float(found.residual))
+            checked += 1
+    assert checked > 15
 
 
 @pytest.mark.parametrize("c", [0.01, 1.0, np.inf])
@@ -90,7 +102,8 @@ def test_sparse_storage_with_hubs(method):
 @pytest.mark.parametrize(
     ("c", "rtol"), [(1.0, 1e-9), (0.37, 1e-9), (np.inf, 1e-9), (1e-6, 1e-9), (1.0, 1e-11)]
 )
-def test_float32_steps_keep_the_tolerance_where_every_rounding_agrees(c, rtol):
+@pytest.mark.parametrize("method", ["lanczos", "spectral"])
+def test_float32_steps_keep_the_tolerance_where_every_rounding_agrees(method, c, rtol):
     """All links of a torus round alike. Pairs have a closed form, as a sum over its wave vectors."""
     side, m = 9, 0.77
     graph = nx.grid_graph([side] * 3, periodic=True)
@@ -100,7 +113,7 @@ def test_float32_steps_keep_the_tolerance_where_every_rounding_agrees(c, rtol):
         lambda rate: 1 / c + np.mean(1 / (2 * d - rate)), 1e-12, 1.999 * waves[1], xtol=1e-30, rtol=1e-15
     )
     found = jc.timescales(
-        jc.Model.from_network(jc.Network.from_networkx(graph), m, c), method="lanczos", rtol=rtol
+        jc.Model.from_network(jc.Network.from_networkx(graph), m, c), method=method, rtol=rtol
     )
     assert 1 / found.t2 == pytest.approx(rate, rel=rtol, abs=0)
 

@@ -22,8 +22,9 @@ def matrix():
 
 def test_lanczos(matrix):
     a, start = jnp.asarray(matrix @ matrix.T + np.eye(70)), lanczos.begin(jnp.ones(70), 500)
-    ritz, (*_, tridiagonal) = lanczos.converge(a.dot, start, lambda ritz: ritz.residual > 1e-10, 500, 1)
-    x = lanczos.combine(a.dot, jnp.zeros(70), start, tridiagonal, eigenvector(tridiagonal, ritz.value))
+    operator = lanczos.Operator(lambda x: a @ x / 2, np.linalg.norm(a, 2) / 4)
+    ritz, (*_, tridiagonal) = lanczos.converge(operator, start, lambda ritz: ritz.residual > 1e-10, 500, 1)
+    x = lanczos.combine(operator, jnp.zeros(70), start, tridiagonal, eigenvector(tridiagonal, ritz.value))
     assert ritz.value == pytest.approx(np.linalg.eigvalsh(a)[0], rel=1e-12)
     assert_close(a @ x, ritz.value * x, 1e-8)
 
