@@ -1,5 +1,6 @@
 """The command line: arguments and printing. Commands import JAX only once they run."""
 
+import atexit
 import gc
 import sys
 
@@ -7,7 +8,9 @@ from jaxcopy.errors import ConvergenceError
 
 
 def main() -> None:
-    gc.set_threshold(100_000)  # Importing and tracing make many objects and little garbage.
+    # Importing and tracing make many objects and little garbage, so collect rarely, and not at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     from jaxcopy.cli.app import app
     from jaxcopy.cli.terminal import tell
 

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
-import scipy.special
+import scipy  # Its submodules load on first use.
 from jax import Array, lax
 
 from jaxcopy.checks import on_device, whole_number
