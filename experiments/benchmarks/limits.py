@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import jaxcopy as jc
 from experiments.benchmarks import networks
 from experiments.benchmarks.harness import Row, timed
+from experiments.benchmarks.timescales import by_each_method
 from jaxcopy.model.prepared import prepare
 from jaxcopy.model.tiles import TiledPairs
 
@@ -17,7 +18,9 @@ def beside_eigh(case: str, model: jc.Model) -> Row:
     ours = timed(partial(jc.timescales, model), repeats=3)
     matrix = jnp.sqrt(model.rates * model.rates.T) - jnp.diag(model.rates.sum(1))
     peer = timed(partial(jnp.linalg.eigh, matrix), repeats=3, warm_up=False)
-    return ours.row(case, "one eigh", peer.seconds, f"{ours.result.method}; T2 = {ours.result.t2:.10g}")
+    return ours.row(
+        case, "one eigh", peer.seconds, f"{by_each_method(model, ours)}; T2 = {ours.result.t2:.10g}"
+    )
 
 
 def measure() -> Iterator[Row]:

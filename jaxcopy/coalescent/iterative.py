@@ -83,7 +83,7 @@ def _arnoldi(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, 
 def _sweep(problem: _Problem, start: Array, max_steps: Array) -> tuple[Array, Array, Array]:
     """Damped Jacobi sweeps for as long as they gain quickly, which on a well-mixed network is to the end.
 
-    They work on a correction, in float32 and with no basis, so each costs a fifth of a step of Arnoldi's.
+    They work on a correction, in float32 and with no basis, so they move far less memory than Arnoldi does.
     """
     rough = problem.pairs.in_float32()
     loss = rough.rows(rough.exits) + rough.columns(rough.exits) + rough.diagonal(finite_part(rough.c))

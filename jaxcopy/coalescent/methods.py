@@ -29,7 +29,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "power": Method(iterative.solve_by_power, False, (8, 10)),
-    "lanczos": Method(lanczos.solve, True, (6, 10)),
+    "lanczos": Method(lanczos.solve, True, (5, 10)),
     "arnoldi": Method(iterative.solve_by_arnoldi, False, (40, 42)),
     "spectral": Method(spectral.solve, True, (10, 18)),
     "inverse": Method(inverse.solve, False, (40, 56)),

@@ -14,8 +14,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxcopy.memory import device_memory, square_bytes
 
 ARRAYS_PER_SOLVE = 12  # N x N arrays that one realisation holds at its peak.
-_PAIRS_PER_CPU_CALL = 2**15  # Milliseconds of work, beside which the call itself costs little.
-_LARGEST_CPU_BATCH = 16
+_PAIRS_PER_CPU_CALL = 2**16  # Milliseconds of work, beside which the call itself costs little.
+_LARGEST_CPU_BATCH = 32
 _MOST_SITES_FOR_ONE_CORE = 512  # Beyond this, the compiler shares one network among the cores.
 
 

@@ -13,7 +13,7 @@ from jaxcopy.coalescent.steady import coalescence_times
 from jaxcopy.inference.minimise import minimise
 from jaxcopy.inference.misfit import LogRates, Misfit
 from jaxcopy.model.model import Model
-from jaxcopy.networks.network import Labels, Network
+from jaxcopy.networks.network import Labels, Network, require_network
 from jaxcopy.tracing import is_traced, pytree
 
 
@@ -55,10 +55,7 @@ def fit_rates(
     A fit that does not converge warns, and returns the best rates that it found. `progress` is called with
     (steps taken, `max_steps`).
     """
-    if not isinstance(network, Network):
-        raise ValueError(
-            f"network is a {type(network).__name__}. Convert it with Network.from_networkx or from_adjacency."
-        )
+    require_network(network)
     if is_traced(network, observed, smoothness, site_size):
         raise ValueError("fit_rates runs its own loop, so call it outside jit, vmap and grad.")
     max_steps = whole_number("max_steps", max_steps)

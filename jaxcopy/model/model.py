@@ -12,7 +12,7 @@ from jaxcopy.checks import non_negative, on_device, per_site
 from jaxcopy.model.balance import balance
 from jaxcopy.model.validation import require_closed_class, require_coalescence
 from jaxcopy.networks.matrices import Matrix, checked_square, off_diagonal, store
-from jaxcopy.networks.network import Labels, Network, checked_labels
+from jaxcopy.networks.network import Labels, Network, checked_labels, require_network
 from jaxcopy.tracing import dropped, is_traced, pytree, static
 
 
@@ -52,11 +52,7 @@ class Model:
 
         m and c are one number, or one for each site.
         """
-        if not isinstance(network, Network):
-            raise ValueError(
-                f"network is a {type(network).__name__}. "
-                "Convert it with Network.from_networkx or from_adjacency."
-            )
+        require_network(network)
         m = per_site("m", m, network.num_sites)
         if is_traced(network, m):
             rates = _share_out(network._incoming, m)

@@ -134,3 +134,10 @@ class Network:
         else:
             slots = numbers[np.asarray(matrix.rows), np.asarray(matrix.columns)]
         return Network(matrix.with_values(jnp.pad(weights, (1, 0))[slots]), self.directed, self._labels)
+
+
+def require_network(network: Any) -> None:
+    if not isinstance(network, Network):
+        raise ValueError(
+            f"network is a {type(network).__name__}. Convert it with Network.from_networkx or from_adjacency."
+        )
