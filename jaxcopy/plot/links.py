@@ -7,6 +7,7 @@ import networkx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from scipy.sparse.csgraph import shortest_path
 
 from jaxcopy.plot.style import add_colorbar, colouring, short_label
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 _MOST_NAMED_SITES = 40
 _MOST_SITES_FOR_PATH_LAYOUT = 300
+_LANDMARKS = 64
 
 
 def link_map(
@@ -72,6 +74,17 @@ def _layout(num_sites: int, sources: np.ndarray, targets: np.ndarray) -> np.ndar
     """Positions from the links alone, so that maps of different values on one network look alike."""
     graph = networkx.empty_graph(num_sites)
     graph.add_edges_from(zip(sources.tolist(), targets.tolist(), strict=True))
-    small = num_sites <= _MOST_SITES_FOR_PATH_LAYOUT
-    places = networkx.kamada_kawai_layout(graph) if small else networkx.spectral_layout(graph)
+    if num_sites > _MOST_SITES_FOR_PATH_LAYOUT:
+        return _from_landmarks(graph)
+    places = networkx.kamada_kawai_layout(graph)
     return np.array([places[site] for site in range(num_sites)])
+
+
+def _from_landmarks(graph: networkx.Graph) -> np.ndarray:
+    """Classical scaling of the hops to a few sites. A spectral layout crowds most sites into a dot."""
+    landmarks = np.linspace(0, len(graph), _LANDMARKS, endpoint=False, dtype=int)
+    hops = shortest_path(networkx.to_scipy_sparse_array(graph), indices=landmarks).T
+    squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
+    squares -= squares.mean(axis=0)
+    axes, variances, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)
+    return axes[:, :2] * np.sqrt(variances[:2])

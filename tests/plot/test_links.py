@@ -1,3 +1,4 @@
+import networkx
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -26,11 +27,22 @@ def test_a_directed_link_is_the_half_beside_the_site_that_copies():
     assert drawn(ax) == {7: [[1, 0], [2, 0]], -8: [[1, 0], [0, 0]], 9: [[0, 2], [0, 0]]}
 
 
-@pytest.mark.parametrize("size", [12, 400])
+@pytest.mark.parametrize("size", [12, 400, 3001])
 def test_a_ring_is_laid_out_as_a_circle(size):
     ax = jc.plot.link_map(jc.ring(size), ax=Figure().subplots())
     radii = np.linalg.norm(ax.collections[1].get_offsets(), axis=1)
     np.testing.assert_allclose(radii, radii.mean(), rtol=0.01)
+
+
+def test_a_large_network_in_two_pieces_is_laid_out_apart_and_alike_each_time():
+    graph = networkx.disjoint_union(networkx.complete_graph(200), networkx.star_graph(399))
+    first, second = (
+        jc.plot.link_map(jc.Network.from_networkx(graph), ax=Figure().subplots()).collections[1].get_offsets()
+        for _ in range(2)
+    )
+    np.testing.assert_array_equal(first, second)
+    left, right = sorted([first[:200, 0], first[200:, 0]], key=np.mean)
+    assert left.max() < right.min()
 
 
 @pytest.mark.parametrize(
