@@ -34,11 +34,17 @@ def figure(value: float, unit: str = "") -> str:
     return "" if math.isnan(value) else f"{float(f'{value:.3g}'):g}{unit}"
 
 
+def hardware() -> str:
+    device, info = jax.devices()[0], Path("/proc/cpuinfo")
+    if device.platform != "cpu":
+        return device.device_kind
+    name = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return f"{os.cpu_count()} CPU cores ({name[1] if name else platform.machine()})"
+
+
 def table(rows: list[Row]) -> str:
-    device = jax.devices()[0]
-    hardware = f"{os.cpu_count()} CPU cores" if device.platform == "cpu" else device.device_kind
     lines = [
-        f"Measured on {hardware}, with Python {platform.python_version()} and JAX {jax.__version__}.\n",
+        f"Measured on {hardware()}, with Python {platform.python_version()} and JAX {jax.__version__}.\n",
         "| Case | Warm | Compile | Peak | Beside | Its time | Its time / ours | Note |",
         "| --- | --- | --- | --- | --- | --- | --- | --- |",
     ]
