@@ -89,9 +89,7 @@ def _record(
 
 
 def _dot(a: Array, b: Array, dtype: jnp.dtype) -> Array:
-    if a.dtype == dtype:
-        return jnp.sum(a * b)
-    return jnp.sum(a * b, axis=(-2, -1)).astype(dtype).sum()
+    return jnp.sum((a * b).astype(dtype))
 
 
 def converge(
