@@ -49,10 +49,15 @@ class TiledPairs:
     def hopped(self, x: Array) -> Array:
         """W x, for the rates W of hops."""
         columns = self.spread(x).reshape(self.count, -1, self.width)
-        moved = jax.vmap(self.hops)(columns) if self.count > 1 else self.hops(columns[0])[None]
-        moved = jnp.pad(moved, ((0, 0), (0, self._padding), (0, 0)))
-        # Without the barrier the compiler fuses the gathers with what follows, several times more slowly.
-        return lax.optimization_barrier(self.spread(moved)).reshape(x.shape)
+        if self.count == 1:
+            return lax.optimization_barrier(self.hops(columns[0])).reshape(x.shape)
+
+        def moved(columns: Array) -> Array:
+            return self.spread(jnp.pad(jax.vmap(self.hops)(columns), ((0, 0), (0, self._padding), (0, 0))))
+
+        # Fused with what follows, the gathers are several times slower. JAX 0.10 fuses across a barrier,
+        # but not out of a branch, so we put them in one that is always taken.
+        return lax.cond(self.order[0] >= 0, moved, jnp.zeros_like, columns).reshape(x.shape)
 
     def half(self, x: Array) -> Array:
         """One lineage's part of B x, with half of the merging. Its transpose is the other's."""
