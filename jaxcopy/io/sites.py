@@ -108,6 +108,8 @@ def _index(labels: Sequence[Hashable]) -> dict[Hashable, int]:
 def _positions(names: Sequence[str], index: dict[Hashable, int]) -> list[int]:
     keys = [site_key(name) for name in names]
     if unknown := [key for key in keys if key not in index]:
+        if "" in unknown:
+            raise ValueError("A row or column has no label. Write its site's label, or remove it.")
         raise ValueError(
             f"The network has no site {listed(unknown)}. Its sites are {listed(index)}. "
             "Correct or remove the label."

@@ -65,6 +65,8 @@ def test_observations_may_leave_out_sites_and_cells(text, expected, saved):
     ("text", "message"),
     [
         (",a,z\na,1,2\nz,2,1\n", "no site 'z'"),
+        (",a,c\n,-,-\na,1,2\nc,2,1\n", "A row or column has no label"),
+        ("site,a,b,c\n,1.5,2.5,3.5\n,2.5,1.5,3.5\n,3.5,3.5,1.5\n", "A row or column has no label"),
         ("1 2\n2 1\n", "2 rows and no labels, for 3 sites"),
         (",a,c\na,1,inf\nc,2,1\n", "line 2, in column 'c', the value is infinite"),
     ],
