@@ -96,7 +96,7 @@ def chart(rows: list[Row], path: Path) -> None:
     ax.bar_label(
         bars, [f"{row.seconds:.2f} s against {row.peer_seconds:.2f} s" for row in rows], padding=4, fontsize=8
     )
-    ax.set(xlabel="speed of timescales over the best peer's")
+    ax.set(xlabel="speed of timescales over the best rival's")
     ax.margins(x=0.45)
     ax.invert_yaxis()
     path.parent.mkdir(exist_ok=True)

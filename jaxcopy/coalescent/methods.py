@@ -37,7 +37,8 @@ class Method(NamedTuple):
     solve: Callable[[Prepared, Request], Solution]
     arrays: tuple[int, int]
     """The N x N arrays that it holds at its peak, without and with eigenvectors."""
-    needs_balance: bool = False
+    needs_balance: bool
+    """Whether it is only for reversible models. There is no default, since a wrong one would be silent."""
     is_dense: bool = False
     """Whether it factorises N x N matrices, rather than only multiplying by B."""
     can_shard: bool = False
@@ -46,11 +47,11 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "power": Method(t2_power_arnoldi.solve_by_power, (8, 10), can_shard=True),
+    "power": Method(t2_power_arnoldi.solve_by_power, (8, 10), needs_balance=False, can_shard=True),
     "lanczos": Method(t2_lanczos.solve, (5, 10), needs_balance=True, can_shard=True, has_slopes=True),
-    "arnoldi": Method(t2_power_arnoldi.solve_by_arnoldi, (40, 42)),
+    "arnoldi": Method(t2_power_arnoldi.solve_by_arnoldi, (40, 42), needs_balance=False),
     "spectral": Method(t2_spectral.solve, (10, 18), needs_balance=True, is_dense=True, has_slopes=True),
-    "inverse": Method(t2_inverse.solve, (40, 56), is_dense=True),
+    "inverse": Method(t2_inverse.solve, (40, 56), needs_balance=False, is_dense=True),
 }
 
 _UNLIMITED = 200_000.0  # Products with B.
@@ -142,13 +143,19 @@ def _checked_name(name: str, model: Model, job: Job) -> str:
     if name not in METHODS:
         raise ValueError(f"method is {name!r}. Choose one of: auto, {', '.join(METHODS)}.")
     if METHODS[name].needs_balance and not model.reversible:
+        general = sorted(other for other, method in METHODS.items() if not method.needs_balance)
         raise ValueError(
             f"The {name} method needs detailed balance, which this model lacks or does not declare. "
-            "Use the method auto, arnoldi, inverse or power."
+            f"Use the method {_one_of(general)}."
         )
     if job.sharding and not METHODS[name].can_shard:
-        raise ValueError(f"The {name} method runs on one device. Use auto, lanczos or power with devices.")
+        sharding = sorted(other for other, method in METHODS.items() if method.can_shard)
+        raise ValueError(f"The {name} method runs on one device. Use {_one_of(sharding)} with devices.")
     return name
+
+
+def _one_of(names: list[str]) -> str:
+    return f"{', '.join(['auto', *names[:-1]])} or {names[-1]}"
 
 
 def _beyond_eigh(name: str, model: Model) -> bool:

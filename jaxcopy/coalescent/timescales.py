@@ -1,8 +1,8 @@
 """T1, T2 and the slowest mode of a pair.
 
-A call takes four steps. `model.prepared` checks and rescales the model, and finds Q_k. `methods` chooses
-solvers, and tries them in turn. Each returns values with their errors, and `results` turns an error that
-misses `rtol` into an exception or NaN. For a traced model, `gradients` wraps all that in a derivative rule.
+`methods` plans a chain of solvers, has `model.prepared` check and rescale the model and find Q_k, and tries
+the solvers in turn. Each returns values with their errors, and `results` turns an error that misses `rtol`
+into an exception or NaN. For a traced model, `gradients` wraps all that in a derivative rule.
 """
 
 from collections.abc import Sequence

@@ -15,7 +15,7 @@ from reference import assert_close, random_c, random_rates, stiff_models
 import jaxcopy as jc
 from jaxcopy.coalescent import methods
 
-METHODS = ["power", "lanczos", "arnoldi", "spectral", "inverse"]
+METHODS = list(methods.METHODS)
 seeds = st.integers(0, 10_000)
 
 
