@@ -18,18 +18,21 @@ from jaxcopy.memory import square_bytes
 
 _SHARE_OF_A_CARD = 1 / 2  # The rest is for the caller's arrays, libraries' workspace and fragmentation.
 _PAIRS_PER_CPU_CALL = 2**16  # Milliseconds of work, beside which the call itself costs little.
-_LARGEST_CPU_BATCH = 32
+_LARGEST_CPU_BATCH = 32  # A last batch is filled up with repeats, so a larger one would waste more.
 # Threads overlap only inside NumPy's larger calls. With fewer sites, or more threads, they queue for Python.
 _LEAST_THREADED_SITES, _MOST_HOST_THREADS = 90, 3
 
 
 class Batching(NamedTuple):
+    """How the members of one ensemble are divided among devices, batches and threads."""
+
     devices: tuple[Any, ...]
     size: int
     """The members of a batch on each device."""
     vectorised: bool
     """Whether they are solved together under `vmap`, or in turn."""
     threads: int
+    """How many batches are under way at once."""
 
     def map(self, function: Callable[[Any], Any], members: Any) -> Any:
         return jax.vmap(function)(members) if self.vectorised else lax.map(function, members)
@@ -41,16 +44,17 @@ def plan_batches(
     """Batches for `count` members that each hold so many n x n arrays, on the default kind of device."""
     default, hardware = default_device(), local_hardware()
     devices = (default,) if one_device else tuple(jax.local_devices(backend=default.platform))
-    share = -(-count // len(devices))
+    per_device = -(-count // len(devices))  # Rounded up.
     if batch_size:
-        return Batching(devices, min(batch_size, share), True, 1)
+        return Batching(devices, min(batch_size, per_device), vectorised=True, threads=1)
     if hardware.is_card:
         fits = _SHARE_OF_A_CARD * hardware.memory // square_bytes(n, arrays)
-        return Batching(devices, int(np.clip(fits, 1, 1 << (share - 1).bit_length())), True, 1)
+        next_power_of_2 = 1 << (per_device - 1).bit_length()  # So that nearby counts share a program.
+        return Batching(devices, int(np.clip(fits, 1, next_power_of_2)), vectorised=True, threads=1)
     # On a CPU one network at a time stays in the cache, waits for no other, and compiles sooner than `vmap`.
     size = int(np.clip(_PAIRS_PER_CPU_CALL // n**2, 1, _LARGEST_CPU_BATCH))
     threads = max(hardware.cores // len(devices), 1) if n <= MOST_ROWS_FOR_ONE_CORE else 1
-    return Batching(devices, size, False, threads)
+    return Batching(devices, size, vectorised=False, threads=threads)
 
 
 def in_batches(indices: np.ndarray, size: int) -> np.ndarray:
@@ -58,7 +62,7 @@ def in_batches(indices: np.ndarray, size: int) -> np.ndarray:
     return np.pad(indices, (0, -len(indices) % size), mode="edge").reshape(-1, size)
 
 
-def spread(function: Callable[[Any, Any], Any], batching: Batching) -> Callable[[Any, Any], Any]:
+def compile_batched(function: Callable[[Any, Any], Any], batching: Batching) -> Callable[[Any, Any], Any]:
     """Compile `function(member, shared)` for a batch of members, of which each device takes a share.
 
     Each device runs its own loops, and does not wait for the slowest member on another.
@@ -76,11 +80,12 @@ def spread(function: Callable[[Any, Any], Any], batching: Batching) -> Callable[
 
 @functools.lru_cache(maxsize=32)
 def program(function: Callable, options: tuple, layout: Any, batching: Batching) -> Callable:
-    """`spread` of `function(*options, member, shared)`, for each `layout`.
+    """`compile_batched` of `function(*options, member, shared)`, for each `layout`.
 
-    Only recent programs are kept, or a long scan would pile them up.
+    Only recent programs are kept, or a long scan would pile them up. `layout` is no more than a key of this
+    cache: it gives each shape of the arguments an entry of its own, which can be dropped alone.
     """
-    return spread(functools.partial(function, *options), batching)
+    return compile_batched(functools.partial(function, *options), batching)
 
 
 def run_batches(solve: Callable[[np.ndarray], Any], indices: np.ndarray, batching: Batching) -> Columns:

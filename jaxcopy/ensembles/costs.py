@@ -32,6 +32,7 @@ class Hardware(NamedTuple):
     """What one process computes on."""
 
     is_card: bool
+    """Whether the devices are accelerators, such as GPUs."""
     devices: int
     cores: int
     memory: int
@@ -49,13 +50,15 @@ def seconds_saved(n: int, hardware: Hardware, *, drawn_in_batch: bool) -> float:
 
     A batch draws its own small worlds, and keeps large ones sparse. Other networks are padded and dense.
     """
+    # Each time is a fixed overhead plus work that grows with n: as n^2 if sparse, and as n^3 if dense.
     alone = 1.5e-3 + 1.5e-7 * n**2 + _BUILDING_SECONDS * drawn_in_batch
-    if hardware.is_card:
+    if hardware.is_card:  # A member's time on a card counts as nothing beside its time on the host.
         return alone if drawn_in_batch or n <= _MOST_PADDED_SITES else 0
     if n > _MOST_BATCHED_SITES and hardware.devices == 1:
         return 0
     products = 1e-7 * n**2 if drawn_in_batch and n > MOST_DENSE_SITES else 2e-9 * n**3
-    return max(alone - (1e-4 + products) / hardware.cores, 0)
+    in_batch = (1e-4 + products) / hardware.cores
+    return max(alone - in_batch, 0)
 
 
 def worth_compiling(seconds: float, hardware: Hardware, program: Hashable = None) -> bool:

@@ -126,13 +126,13 @@ def ensemble(
         raise ValueError(f"networks is a {type(networks).__name__}. Give a list of networks, or a generator.")
     if is_staged(m, c):
         raise ValueError(_NOT_TRACEABLE)
-    rates = checked_rates(
-        max(np.size(non_negative("m", m)), np.size(non_negative("c", c, infinite=True))), m, c
-    )
+    # The networks are not read yet, so m and c can be checked only against each other's length.
+    length = max(np.size(non_negative("m", m)), np.size(non_negative("c", c, infinite=True)))
+    rates = checked_rates(length, m, c)
     goal = Goal(tolerance(rtol), elasticities=bool(elasticities))
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
     models = (_model_or_failure(network, rates, goal) for network in networks)
-    rows = list(solve_stream(models, goal, batch_size, True if batch_size else None))
+    rows = list(solve_stream(models, goal, batch_size, compiled=True if batch_size else None))
     if not rows:
         raise ValueError("networks is empty. Give at least one; a generator can be read only once.")
     columns = stack(rows)
@@ -206,7 +206,9 @@ def small_world_ensemble(
             'Use jax.random.key(seed, impl="threefry2x32").'
         )
     shape = Shape("small-world", whole_number("n", n), checked_probability(p))
-    goal, realisations = Goal(tolerance(rtol), bool(profile)), whole_number("realisations", realisations)
+    goal = Goal(tolerance(rtol), profile=bool(profile))
+    realisations = whole_number("realisations", realisations)
+    # A network that involves no chance is solved once, and `copies` repeats it for every realisation.
     count = realisations if shape.is_random else 1
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
     _require_room(shape.n, min(batch_size or 1, count))
@@ -217,7 +219,7 @@ def small_world_ensemble(
     arguments = (on_host_if_known(key), np.arange(count), shape, rates, goal)
     hardware = local_hardware()
     saved = count * seconds_saved(shape.n, hardware, drawn_in_batch=True)
-    if shape.is_random and (batch_size or worth_compiling(saved, hardware, (shared_by(shape), goal))):
+    if shape.is_random and (batch_size or worth_compiling(saved, hardware, (compiled_shape(shape), goal))):
         columns = pick(small_worlds.in_compiled_batches(*arguments, batch_size), copies)
     else:
         columns = pick(small_worlds.one_by_one(*arguments), copies)
@@ -225,8 +227,8 @@ def small_world_ensemble(
     return as_ensemble(columns, on_device=True)
 
 
-def shared_by(shape: Shape) -> Shape:
-    """What the shapes that share a compiled solver have in common."""
+def compiled_shape(shape: Shape) -> Shape:
+    """The part of a shape on which its compiled solver depends. Dense networks share one for every p."""
     is_sparse = shape.family == "small-world" and shape.n > MOST_DENSE_SITES
     return shape if is_sparse else Shape(shape.family, shape.n)
 

@@ -58,6 +58,7 @@ def attempt(find: Callable[[], Row], goal: Goal, num_sites: int = 0) -> Row:
 
 
 def failure(reason: str, goal: Goal, num_sites: int = 0) -> Row:
+    """A row of NaN, with the same names and shapes as a solved member's, so that the two can be stacked."""
     row: Row = {"t1": np.nan, "t2": np.nan, "converged": False, "steps": 0, "residual": np.inf}
     if goal.profile:
         row["profile"] = np.full(num_sites // 2 + 1, np.nan)
@@ -85,6 +86,7 @@ def solve_in_batch(goal: Goal, model: Prepared) -> Row:
 
 
 def estimate_alone(key: Array, model: Model, goal: Goal) -> Row:
+    """A known model, by sampling. A miss raises `ConvergenceError`."""
     from jaxcopy.simulation.estimate import estimate_t2  # Most ensembles never load the simulations.
 
     found = to_host(estimate_t2(key, model, rtol=goal.rtol))
@@ -96,6 +98,7 @@ def estimate_alone(key: Array, model: Model, goal: Goal) -> Row:
 
 
 def _row(model: Prepared, found: Solution, goal: Goal, further_error: Any = 0.0) -> Row:
+    """The values that `goal` asks for, all NaN if any of them missed the tolerance."""
     errors, extras = [found.error, found.relaxation.error], {}
     slopes, accurate = None, xp.asarray(True)
     if found.vectors is not None:
@@ -105,13 +108,15 @@ def _row(model: Prepared, found: Solution, goal: Goal, further_error: Any = 0.0)
         slopes = xp.diag(found.vectors.right) * xp.diag(found.vectors.left)
     elif found.slopes is not None:
         slopes, accurate = found.slopes.values, found.slopes.error <= max(goal.rtol, derivative_tolerance())
-    if goal.elasticities:  # Adding 0 turns -0 into 0.
+    if goal.elasticities:
+        # d log T2 / d log c = -sum_i c_i slopes_i / rate, with rate = 1 / T2. Adding 0 turns -0 into 0.
         extras["elasticity_c"] = -inner(finite_part(model.c), slopes) / found.rate + 0.0
+    # An error that is NaN or negative counts as infinite.
     error = xp.where(xp.stack(errors) >= 0, xp.stack(errors), xp.inf).max() + further_error
     converged = (error <= goal.rtol) & accurate
     values = {"t1": 1 / (model.unit * found.relaxation.rate), "t2": 1 / (model.unit * found.rate), **extras}
-    spoilt = {name: one_or_nan(converged) * value for name, value in values.items()}
-    return spoilt | {"converged": converged, "steps": found.steps, "residual": error}
+    checked = {name: one_or_nan(converged) * value for name, value in values.items()}
+    return checked | {"converged": converged, "steps": found.steps, "residual": error}
 
 
 def with_misses_solved(batch: Columns, solve_again: Callable[[int], Row]) -> Columns:
@@ -126,15 +131,17 @@ def with_misses_solved(batch: Columns, solve_again: Callable[[int], Row]) -> Col
 
 
 def stack(rows: Sequence[Row]) -> Columns:
-    """Floats take the working precision, though the host may have kept more digits."""
+    """Rows as columns. Floats take the working precision, though the host may have kept more digits."""
     columns = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return {name: a.astype(float_type()) if a.dtype.kind == "f" else a for name, a in columns.items()}
 
 
 def join(parts: Iterable[Columns]) -> Columns:
+    """The members of all the parts, in order."""
     first, *rest = parts
     return {name: np.concatenate([part[name] for part in (first, *rest)]) for name in first}
 
 
 def pick(columns: Columns, rows: Any) -> Columns:
+    """The members at `rows`, which is a slice or an array of places."""
     return {name: column[rows] for name, column in columns.items()}

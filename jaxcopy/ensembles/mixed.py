@@ -21,7 +21,7 @@ from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.networks.matrices import Dense
 
-_LEAST_PADDED_SITES = 16
+_LEAST_PADDED_SITES = 16  # Smaller networks cost too little to deserve programs of their own.
 # The stream is read so far ahead: enough to fill the batches, and at most some hundreds of megabytes.
 _MOST_WAITING_MEMBERS, _MOST_WAITING_PAIRS = 2048, 2**25
 
@@ -45,6 +45,7 @@ def solve_stream(
         return seconds_saved(size, hardware, drawn_in_batch=False)
 
     def may_wait(model: Model) -> bool:
+        """Whether to keep it for others of its size, with which it could share a batch or the cores."""
         suits = model.reversible and model.num_sites > 1 and not goal.profile
         size = padded_size(model.num_sites)
         return suits and (shares_cores(size) or (saving(size) > 0 if compiled is None else compiled))
@@ -53,7 +54,10 @@ def solve_stream(
         rows, waiting = _read_ahead(stream, may_wait, goal)
         for size, models in waiting.items():
             saved = len(models) * saving(size)
-            if worth_compiling(saved, hardware, ("padded", size, goal)) if compiled is None else compiled:
+            batched = compiled
+            if batched is None:
+                batched = worth_compiling(saved, hardware, ("padded", size, goal))
+            if batched:
                 found = _in_compiled_batches(list(models.values()), size, goal, batch_size)
                 rows |= {place: {name: found[name][k] for name in found} for k, place in enumerate(models)}
             else:
@@ -93,7 +97,7 @@ def _in_compiled_batches(models: list[Model], size: int, goal: Goal, batch_size:
     solver = program(_solve, (goal,), size, batching)
 
     def solve(batch: np.ndarray) -> Columns:
-        padded = {k: _with_ghosts(prepare(models[k]), size) for k in set(batch)}
+        padded = {k: _padded(prepare(models[k]), size) for k in set(batch)}
         return solver(jax.tree.map(lambda *leaves: np.stack(leaves), *(padded[k] for k in batch)), None)
 
     found = run_batches(solve, np.arange(len(models)), batching)
@@ -101,16 +105,17 @@ def _in_compiled_batches(models: list[Model], size: int, goal: Goal, batch_size:
 
 
 def _solve(goal: Goal, model: Prepared, _: None) -> Row:
+    """In the form that `program` takes. These members share no argument."""
     return solve_in_batch(goal, model)
 
 
-def _with_ghosts(model: Prepared, size: int) -> Prepared:
+def _padded(model: Prepared, size: int) -> Prepared:
     """Add sites with no links, which no lineage visits. Every array of Lanczos' method is 0 on them."""
-    ghosts = (0, size - model.size)
+    padding = (0, size - model.size)
     rates = model.rates.values if isinstance(model.rates, Dense) else model.rates.entries().dense()
     padded = jax.tree.map(
-        lambda array: np.pad(array, ghosts), (rates, model.exits, model.c, model.component, model.closed)
+        lambda array: np.pad(array, padding), (rates, model.exits, model.c, model.component, model.closed)
     )
     rates, exits, c, component, closed = padded
-    log_weights = np.pad(model.log_weights, ghosts, constant_values=-np.inf)
+    log_weights = np.pad(model.log_weights, padding, constant_values=-np.inf)
     return Prepared(Dense(rates), exits, c, model.unit, component, closed, log_weights, model.error, True)  # type: ignore[arg-type]

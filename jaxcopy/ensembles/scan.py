@@ -89,7 +89,7 @@ class Scan:
         table = _stack(
             {**point._asdict(), "realisation": np.arange(len(ensemble.t2))}
             | {name: column for name in names if (column := getattr(ensemble, name)) is not None}
-            | _shortcuts(point)
+            | _np_column(point)
             | {"reason": ensemble.reasons or ""}
             for point, ensemble in self.ensembles.items()
         )
@@ -116,12 +116,13 @@ class Scan:
 _OPTIONAL_RESULTS = ("standard_error", "elasticity_c", "elasticity_m", "elasticity_error", "sites")
 
 
-def _shortcuts(point: AnyPoint) -> dict[str, float]:
+def _np_column(point: AnyPoint) -> dict[str, float]:
     """Np, rounded so that n times Np / n gives back what was asked for."""
     return {"np": float(f"{point.n * point.p:.14g}")} if isinstance(point, Point | RewiredPoint) else {}
 
 
 def _summarise(point: AnyPoint, ensemble: Ensemble) -> dict[str, Any]:
+    """One row of `Scan.summary`."""
     noise = ensemble.standard_error
     row = {**point._asdict(), "realisations": len(ensemble.t2), "failures": ensemble.failures}
     row |= _mean("t1", ensemble.t1) | _mean("t2", ensemble.t2, noise)
@@ -133,7 +134,7 @@ def _summarise(point: AnyPoint, ensemble: Ensemble) -> dict[str, Any]:
         row |= _mean("elasticity_m", ensemble.elasticity_m, ensemble.elasticity_error)
     if ensemble.sites is not None:
         row |= {"disconnected": np.sum(ensemble.sites < point.n), "sites_mean": np.mean(ensemble.sites)}
-    return row | _shortcuts(point)
+    return row | _np_column(point)
 
 
 def _mean(name: str, samples: Any, noise: Any = None) -> dict[str, Any]:

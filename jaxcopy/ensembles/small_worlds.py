@@ -78,6 +78,7 @@ def in_compiled_batches(
 
 
 def _draw(index: Array, source: tuple[Sampler, Array]) -> Network:
+    """One realisation. `source` holds the sampler and the key's raw words, which all members share."""
     sampler, words = source
     links = sampler.draw(fold_in(jax.random.wrap_key_data(words, impl="threefry2x32"), index))
     return Network(Dense(links.dense()) if links.size <= MOST_DENSE_SITES else links, directed=False)
@@ -116,5 +117,5 @@ def _differentiable_row(model: Model, goal: Goal) -> Row:
     if goal.profile:
         mode = differentiable_mode(model, Job(_TRACED_METHODS, goal.rtol, "vectors"))
         converged, values["profile"] = converged & mode.converged, ring_profile(mode.structure_factor)
-    spoilt = {name: jnp.where(converged, value, jnp.nan) for name, value in values.items()}
-    return spoilt | {"converged": converged, "steps": times.steps, "residual": times.residual}
+    checked = {name: jnp.where(converged, value, jnp.nan) for name, value in values.items()}
+    return checked | {"converged": converged, "steps": times.steps, "residual": times.residual}

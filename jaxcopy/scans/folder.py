@@ -27,6 +27,7 @@ from jaxcopy.networks.families import MAY_FALL_APART
 from jaxcopy.scans.tasks import Settings, Task
 
 FORMAT_VERSION = 2
+# What a scan writes, and so would overwrite in a folder that is not its own.
 _OWN_NAMES = ("parts", "results.csv", "summary.csv", "profiles.csv", "figure.png")
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # As NFS and Lustre answer, on some mounts.
 
@@ -69,6 +70,7 @@ def _lock(folder: Path) -> AbstractContextManager | None:
 
 
 def _has_locks(folder: Path) -> bool:
+    """Try one on a file of our own, so that a refusal cannot come from another scan."""
     try:
         import fcntl
 
@@ -93,12 +95,14 @@ def _start(folder: Path, settings: Settings) -> None:
 
 
 def _agreed_settings(folder: Path, settings: Settings) -> Settings:
-    path = folder / "settings.json"
-    record = {
+    """`settings` with the folder's fingerprint, or an error if the folder differs in anything else."""
+    defaults = {
         field.name: field.default
         for field in dataclasses.fields(Settings)
         if field.default is not dataclasses.MISSING
-    } | _read_record(path)
+    }
+    record = defaults | _read_record(folder / "settings.json")
+    # Other draws still allow a finished scan to be read. `require_same_draws` refuses to extend it.
     settings = dataclasses.replace(settings, draws=record["draws"])
     if conflicts := [
         f"{name} {record.get(name)}, not {value}"
@@ -141,9 +145,9 @@ def load_parts(folder: Path, settings: Settings) -> dict[Task, Columns]:
 
 def _load_part(path: Path, settings: Settings) -> tuple[Task, Columns]:
     kind = point_class(settings.family)
-    names = failure("", settings.goal).keys() - {"reasons"} | (
-        {"sites"} if settings.family in MAY_FALL_APART else set()
-    )
+    names = failure("", settings.goal).keys() - {"reasons"}  # A failed member has every column of the goal.
+    if settings.family in MAY_FALL_APART:
+        names.add("sites")
     try:
         with open(path, "rb") as file, np.load(file) as part:
             point, start = kind(*(part[name].item() for name in kind._fields)), part["start"].item()

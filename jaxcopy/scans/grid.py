@@ -37,8 +37,8 @@ def grid(family: str, n: Any, m: Any, c: Any, **parameters: Any) -> list[AnyPoin
     for size, *values in itertools.product(_axis("n", n), *given.values()):
         shape = _shape(family, whole_number("n", size), dict(zip(given, values, strict=True)))
         require_possible(shape)
-        own = [getattr(shape, name) for name in FAMILIES[family]]
-        points |= {kind(shape.n, *own, float(m), float(c)) for m, c in rates}
+        of_family = [getattr(shape, name) for name in FAMILIES[family]]
+        points |= {kind(shape.n, *of_family, float(m), float(c)) for m, c in rates}
     return sorted(points)
 
 
@@ -78,6 +78,7 @@ def _require_parameters(family: str, given: list[str]) -> None:
 
 
 def _shape(family: str, n: int, given: dict[str, Any]) -> Shape:
+    """The shape with these parameters, in which np, or a small world's degree, is turned into p."""
     p = checked_probability(given.get("p", 0))
     if "np" in given:
         p = _number("np", given["np"], 0, n, n) / n
@@ -95,6 +96,7 @@ def _number(name: str, value: Any, least: int, most: int, n: int) -> float:
 
 
 def _axis(name: str, values: Any) -> list:
+    """The values of one parameter as a list, each of the type that it was given in."""
     if is_traced(values):
         raise ValueError(f"{name} is traced, but a scan runs on the host. Transform small_world_ensemble.")
     axis = np.atleast_1d(np.asarray(values, object))

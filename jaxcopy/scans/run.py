@@ -26,7 +26,7 @@ from jaxcopy.scans.tasks import (
     task_size,
 )
 
-_ESTIMATE_RTOL = 1e-2
+_ESTIMATE_RTOL = 1e-2  # The default of `estimate_t2`.
 
 
 def scan(
@@ -114,8 +114,9 @@ def scan(
         everything = assemble(parts)
         if folder:
             given = [name for name, values in parameters.items() if values is not None]
-            save_tables(folder, _as_scan(everything, family), settings)
-            _save_figure(folder / "figure.png", _as_scan(everything, family), given)
+            whole_folder = _as_scan(everything, family)
+            save_tables(folder, whole_folder, settings)
+            _save_figure(folder / "figure.png", whole_folder, given)
 
     asked = {point: pick(everything[point], slice(realisations)) for point in shapes}
     warn_of_failures(join({"reasons": each["reasons"]} for each in asked.values())["reasons"], "realisations")
@@ -125,7 +126,7 @@ def scan(
 def _settings(
     seed: int, rtol: float | None, profile: bool, family: str, elasticities: bool, estimate: bool
 ) -> Settings:
-    if whole_number("seed", seed, least=0) >= 2**32:
+    if whole_number("seed", seed, least=0) >= 2**32:  # It becomes one 32-bit word of a key.
         raise ValueError(f"seed is {seed}, but must be below 2^32.")
     if profile and estimate:
         raise ValueError("--profile cannot go with --estimate, which finds no P_d. Leave one out.")
@@ -137,7 +138,7 @@ def _settings(
 
 
 def _hardware_of(executor: Executor | None) -> Hardware:
-    """One worker answers for all."""
+    """That on which the tasks will run. The workers are taken to be alike, so only one is asked."""
     if executor is None:
         return local_hardware()
     if not hasattr(executor, "submit") or hasattr(executor, "get_executor"):

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcopy.ensembles import small_worlds
 from jaxcopy.ensembles.costs import Hardware, seconds_saved, worth_compiling
-from jaxcopy.ensembles.ensemble import checked_rates, shared_by
+from jaxcopy.ensembles.ensemble import checked_rates, compiled_shape
 from jaxcopy.ensembles.members import Columns, Goal, Row, attempt, estimate_alone, failure, join, pick, stack
 from jaxcopy.ensembles.mixed import padded_size, solve_stream
 from jaxcopy.ensembles.scan import AnyPoint
@@ -26,7 +26,7 @@ from jaxcopy.scans.grid import shape_at
 
 _PAIRS_PER_CPU_TASK = 2**23  # Seconds of work, which is all that an interruption loses.
 _PAIRS_PER_CARD_TASK = 2**30  # Several batches that each fill a card.
-_LARGEST_TASK = 4096
+_LARGEST_TASK = 4096  # Realisations. Tiny networks cost more than their pairs suggest.
 _SITES_PER_ESTIMATED_TASK, _LARGEST_ESTIMATED_TASK = 2**16, 8  # Walks take as long on a small network.
 
 
@@ -64,6 +64,7 @@ def missing_tasks(sizes: dict[AnyPoint, int], realisations: int, finished: Itera
         covered.get(point, []).append((start, stop))
     tasks = []
     for point, size in sizes.items():
+        # Fill the gap before each finished range. An empty range at the end closes the last gap.
         reached = 0
         for start, stop in sorted([*covered[point], (realisations, realisations)]):
             end = min(start, realisations)
@@ -73,6 +74,7 @@ def missing_tasks(sizes: dict[AnyPoint, int], realisations: int, finished: Itera
 
 
 def task_size(shape: Shape, estimate: bool, hardware: Hardware) -> int:
+    """How many realisations to solve, and then save, as one part."""
     if not shape.is_random:  # Every realisation is the same network, which is solved once.
         return _LARGEST_TASK
     if estimate:
@@ -87,18 +89,19 @@ def compiled_points(shapes: dict[AnyPoint, Shape], realisations: int, hardware: 
     What is finished already plays no part, so a resumed scan rounds exactly as an undisturbed one.
     """
     random = {point: shape for point, shape in shapes.items() if shape.is_random}
-    points_sharing = Counter(map(shared_by, random.values()))
+    points_sharing = Counter(map(compiled_shape, random.values()))
 
     def repays(shape: Shape) -> bool:
         drawn_in_batch = shape.family == "small-world"
         size = shape.n if drawn_in_batch else padded_size(shape.n)
         saved = seconds_saved(size, hardware, drawn_in_batch=drawn_in_batch)
-        return worth_compiling(points_sharing[shared_by(shape)] * realisations * saved, hardware)
+        return worth_compiling(points_sharing[compiled_shape(shape)] * realisations * saved, hardware)
 
     return {point for point, shape in random.items() if repays(shape)}
 
 
 def require_same_draws(settings: Settings) -> None:
+    """Another version of a library may draw other networks from the same seed."""
     if families.fingerprint(settings.family) != settings.draws:
         raise ValueError(
             f"The libraries here draw other {settings.family} networks than those that this scan began with, "
@@ -119,10 +122,12 @@ def solve_task(task: Task, settings: Settings, compiled: bool) -> Columns:
             columns = solve(HostKey(0, settings.seed), indices, shape, rates, goal)
         else:
             columns = _draw_and_solve(task.point, indices.tolist(), settings, compiled)
+    # A network that involves no chance was solved once, and is repeated here.
     return pick(columns, np.arange(task.stop - task.start) % len(indices))
 
 
 def _draw_and_solve(point: AnyPoint, indices: list[int], settings: Settings, compiled: bool) -> Columns:
+    """Draw these realisations on the host, and solve or estimate each."""
     shape, goal, sites = shape_at(settings.family, point), settings.goal, []
 
     def member(index: int) -> Model | Row:

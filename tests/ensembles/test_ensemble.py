@@ -63,8 +63,8 @@ def test_sparse_networks_match_arpack(each_route):
 def test_four_devices_share_the_work_and_change_nothing(tmp_path):
     script = """
 import sys, jax, numpy as np, jaxcopy as jc
-from jaxcopy.ensembles.batches import plan_batches, spread
-assert len(spread(lambda a, b: a + b, plan_batches(10, 4, 12, 1))(np.arange(4), 1).devices()) == 4
+from jaxcopy.ensembles.batches import compile_batched, plan_batches
+assert len(compile_batched(lambda a, b: a + b, plan_batches(10, 4, 12, 1))(np.arange(4), 1).devices()) == 4
 key = jax.device_put(jax.random.key(0), jax.devices()[1])
 ensemble = jc.small_world_ensemble(key, 10, 0.1, 11, batch_size=2)
 np.save(sys.argv[1], [ensemble.t1, ensemble.t2])
