@@ -13,16 +13,19 @@ import numpy as np
 from jaxcopy.inference.loss import Loss, Problem
 from jaxcopy.inference.minimise import descend
 
-LADDER = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
+SMOOTHNESSES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 """The smoothnesses to choose from. Each one's fits start from those of the one before."""
 
-_FOLDS = 10
-_FEWEST_SITES = 5
-_FLAT = 5e-4  # A score settles long before the rates do.
-_ALWAYS_TRIED = 0.3  # Smoother maps may hide a sharp barrier, and so fail to show that going on would pay.
+_FOLDS = 10  # The usual number: each fit sees nine tenths of the sites.
+_FEWEST_SITES = 5  # With fewer, holding one out takes away some half of the pairs.
+_SLOPE_TOLERANCE = 5e-4  # Looser than a final fit's, since a score settles long before the rates do.
+# Smoother maps may hide a sharp barrier, and so fail to show that going on would pay.
+_ALWAYS_TRIED_DOWN_TO = 0.3
 
 
-class _Rung(NamedTuple):
+class _FoldFits(NamedTuple):
+    """The fits at one smoothness, each of which was not shown one fold of the sites."""
+
     smoothness: float
     points: np.ndarray
     """The unknowns that were found without each fold, as rows."""
@@ -31,6 +34,8 @@ class _Rung(NamedTuple):
 
 
 class Validation(NamedTuple):
+    """The chosen smoothness, and what its folds showed. `Fit` describes the fields that it shares."""
+
     smoothness: float
     held_out: float
     held_out_uniform: float
@@ -40,28 +45,30 @@ class Validation(NamedTuple):
 
 
 def cross_validation(
-    problem: Problem, ladder: Sequence[float], seed: int, max_steps: int
+    problem: Problem, candidates: Sequence[float], seed: int, max_steps: int
 ) -> Iterator[Validation]:
-    """After each smoothness of the falling `ladder`, yield the choice among those tried so far."""
+    """After each smoothness of the falling `candidates`, yield the choice among those tried so far."""
     folds = _training_problems(problem, seed)
     starts = np.tile(problem.first_guess(), (len(folds), 1))
     uniform = _fit_folds(problem, folds, math.inf, starts, max_steps)
-    rungs: list[_Rung] = []
-    for smoothness in ladder:
-        rungs.append(_fit_folds(problem, folds, smoothness, (rungs or [uniform])[-1].points, max_steps))
-        totals = [rung.errors.sum() for rung in rungs]
-        best = int(np.argmin(totals))
-        chosen = next(rung for rung in rungs if _as_good(rung, rungs[best]))
+    tried: list[_FoldFits] = []
+    for smoothness in candidates:
+        previous = tried[-1] if tried else uniform
+        tried.append(_fit_folds(problem, folds, smoothness, previous.points, max_steps))
+        totals = [fits.errors.sum() for fits in tried]
+        best = tried[int(np.argmin(totals))]
+        # The one-standard-error rule: take the smoothest map that predicts about as well as the best.
+        chosen = next(fits for fits in tried if _as_good(fits, best))
         yield Validation(
-            chosen.smoothness,
-            1 - chosen.errors.sum(),
-            1 - uniform.errors.sum(),
-            chosen.points.mean(axis=0),
-            _jackknife(chosen.points[:, : len(problem.links)]),
+            smoothness=chosen.smoothness,
+            held_out=1 - chosen.errors.sum(),
+            held_out_uniform=1 - uniform.errors.sum(),
+            point=chosen.points.mean(axis=0),
+            rate_errors=_jackknife(chosen.points[:, : len(problem.links)]),
         )
-        # The roughest fits cost most, so stop once the error rises, two rungs past the choice.
-        is_past = len(rungs) > ladder.index(chosen.smoothness) + 2 and totals[-1] > totals[-2]
-        if is_past and smoothness <= _ALWAYS_TRIED:
+        # The roughest fits cost most, so stop once the error rises, two candidates past the choice.
+        is_past = len(tried) > candidates.index(chosen.smoothness) + 2 and totals[-1] > totals[-2]
+        if is_past and smoothness <= _ALWAYS_TRIED_DOWN_TO:
             return
 
 
@@ -81,23 +88,26 @@ def _training_problems(problem: Problem, seed: int) -> list[Problem]:
 
 def _fit_folds(
     whole: Problem, folds: list[Problem], smoothness: float, starts: np.ndarray, max_steps: int
-) -> _Rung:
+) -> _FoldFits:
+    """Fit each training problem from its row of `starts`, and score it on the pairs that it lacks."""
     points, squares, weights = [], [], []
     name = "one rate everywhere" if math.isinf(smoothness) else f"smoothness {smoothness:g}"
     for number, (fold, start) in enumerate(zip(folds, starts, strict=True), 1):
         loss = Loss(fold, smoothness)
-        *_, found = descend(loss, start, f"{name}, fold {number} of {len(folds)}", max_steps, _FLAT)
+        *_, found = descend(
+            loss, start, f"{name}, fold {number} of {len(folds)}", max_steps, _SLOPE_TOLERANCE
+        )
         residuals, _ = fold.observed.compare(loss.times(found.point))
         unseen = whole.observed.weights - fold.observed.weights
         points.append(loss.tied(found.point))
         squares.append(np.vdot(unseen, residuals**2))
         weights.append(unseen.sum())
-    return _Rung(smoothness, np.array(points), np.array(squares) / sum(weights) / whole.observed.variance)
+    return _FoldFits(smoothness, np.array(points), np.array(squares) / sum(weights) / whole.observed.variance)
 
 
-def _as_good(rung: _Rung, best: _Rung) -> bool:
+def _as_good(fits: _FoldFits, best: _FoldFits) -> bool:
     """Whether its error is within a standard error of the least, so that a rougher map is not earned."""
-    excess = rung.errors - best.errors
+    excess = fits.errors - best.errors
     return bool(excess.sum() <= math.sqrt(len(excess)) * excess.std(ddof=1))
 
 

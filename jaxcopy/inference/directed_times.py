@@ -20,6 +20,7 @@ class _Forward(NamedTuple):
     resolvent: Resolvent
     times: Array
     residual: Array
+    """1 + B T, which is 0 for the exact times."""
 
 
 class DirectedTimes:
@@ -40,7 +41,7 @@ class DirectedTimes:
         """Of a loss whose derivative by the last `solve`'s times is the symmetric array `by_times`."""
         solved = (self._links, self._rates, self._sampled, self._model, self._forward)
         gradient, adjoint = evaluate(_gradient, *solved, by_times, self._adjoint, on_device=self._on_device)
-        if np.isfinite(gradient.correction):
+        if np.isfinite(gradient.correction):  # The next solves start from these, unless they failed.
             self._times, self._adjoint = self._forward.times, adjoint
         return gradient
 
@@ -65,7 +66,8 @@ def _gradient(
     source = overwrite(xp.zeros_like(guess), xp.ix_(sampled, sampled), by_times / model.unit)
     adjoint = guess + forward.resolvent.T(source + model.pairs(transposed=True)(guess), _ACCURACY)
     times = forward.times
-    gained = times[links.sources] - times[links.targets]
-    by_links = 2 * rates * xp.einsum("ek,ek->e", adjoint[links.targets], gained)
+    # Link e moves a lineage from its target to its source, and either lineage of a pair may take it.
+    change_on_hop = times[links.sources] - times[links.targets]
+    by_links = 2 * rates * xp.einsum("ek,ek->e", adjoint[links.targets], change_on_hop)
     by_c = -model.unit * model.c * xp.diag(adjoint) * xp.diag(times)
     return Gradient(by_links, by_c, inner(adjoint, forward.residual)), adjoint

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxcopy.checks import non_negative, on_device, whole_number
 from jaxcopy.coalescent.steady import coalescence_times
-from jaxcopy.inference.cross_validation import LADDER, Validation, cross_validation
+from jaxcopy.inference.cross_validation import SMOOTHNESSES, Validation, cross_validation
 from jaxcopy.inference.links import Links, network_to_fit
 from jaxcopy.inference.loss import Loss, Problem
 from jaxcopy.inference.minimise import Iterate, descend
@@ -140,22 +140,24 @@ def fit_rates(
     if fst and divergences:
         raise ValueError("The values cannot be both F_ST and divergences. Say which they are.")
     max_steps, seed = whole_number("max_steps", max_steps), whole_number("seed", seed, 0)
-    ladder = _smoothnesses(smoothness)
+    candidates = _smoothnesses(smoothness)
     network = network_to_fit(network, asymmetric)
     # Building a model refuses a network or a site size that no rates could make valid.
     require_room(_model(network, 1.0, site_size), "A fit", _FURTHER_ARRAYS)
     problem = Problem(Links.of(network), observations(observed, network.labels, samples, fst), shared_c)
-    if ladder == (0,):
+    if candidates == (0,):
         _require_enough_pairs(problem)
 
-    found, weight, validation = Iterate(problem.first_guess(), math.nan, 0, False), ladder[0], None
+    # These three always hold the best so far, so that `result` has an answer whenever Ctrl-C comes.
+    found = Iterate(problem.first_guess(), loss=math.nan, steps=0, converged=False)
+    weight, validation = candidates[0], None
 
     def result() -> Fit:
         return _result(network, problem, found, weight, validation, divergences, site_size)
 
     try:
-        if cross_validate or len(ladder) > 1:
-            for validation in cross_validation(problem, ladder, seed, max_steps):
+        if cross_validate or len(candidates) > 1:
+            for validation in cross_validation(problem, candidates, seed, max_steps):
                 found, weight = found._replace(point=validation.point), validation.smoothness
         start = found.point
         for found in descend(Loss(problem, weight), start, f"smoothness {weight:g}", max_steps):
@@ -176,7 +178,7 @@ def fit_rates(
 def _smoothnesses(smoothness: Any) -> tuple[float, ...]:
     """Those to choose from."""
     if isinstance(smoothness, str) and smoothness == "auto":
-        return LADDER
+        return SMOOTHNESSES
     if (weight := non_negative("smoothness", smoothness)).shape:
         raise ValueError(f"smoothness is {smoothness!r}, but must be one number, or 'auto'.")
     return (float(weight),)
@@ -209,6 +211,7 @@ def _result(
     """The search's own solves are loose, so all that is reported comes from a checked one."""
     observed, (log_rates, log_c) = problem.observed, np.split(found.point, [len(problem.links)])
     log_c = np.full_like(log_c, log_c.mean()) if problem.shared_c else log_c
+    # The search leaves the overall factor free. Fix it, for now, so that c has a geometric mean of 1.
     rates, c = np.exp(log_rates - log_c.mean()), np.exp(log_c - log_c.mean())
     times = np.asarray(coalescence_times(_model(network.with_weights(rates), c, site_size)), float)
     sampled = np.ix_(observed.sites, observed.sites)

@@ -6,6 +6,7 @@ import numpy as np
 
 
 def unit_vectors(points: np.ndarray) -> np.ndarray:
+    """Rows of longitude and latitude as rows of x, y and z on the unit sphere."""
     longitude, latitude = np.radians(points).T
     return np.column_stack(
         [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
@@ -13,6 +14,7 @@ def unit_vectors(points: np.ndarray) -> np.ndarray:
 
 
 def central_longitude(points: np.ndarray) -> float:
+    """That of the mean in space, which the date line does not disturb."""
     x, y, _ = unit_vectors(points).mean(axis=0)
     return float(np.degrees(np.arctan2(y, x)))
 
@@ -53,10 +55,12 @@ class EqualAreaMap:
         return cls(np.stack([east, np.cross(up, east), up]))
 
     def flatten(self, points: np.ndarray) -> np.ndarray:
+        """Longitudes and latitudes as x and y on the map, in radii of the globe."""
         local = unit_vectors(points) @ self.axes.T
         return local[:, :2] * np.sqrt(2 / (1 + local[:, 2:]))
 
     def restore(self, flat: np.ndarray) -> np.ndarray:
+        """The inverse of `flatten`."""
         squares = np.minimum((flat**2).sum(axis=1, keepdims=True), 4)  # 4 is the antipode.
         x, y, z = (np.hstack([flat * np.sqrt(1 - squares / 4), 1 - squares / 2]) @ self.axes).T
         return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -16,10 +16,11 @@ from jaxcopy.memory import dense_bytes, require_memory
 from jaxcopy.networks.network import Network, require_network
 
 _ROW_HEIGHT = math.sqrt(3) / 2  # Of a triangular lattice, in spacings.
-_REACH = 1 / math.sqrt(
-    3
-)  # No point is further from the lattice. So the sites this near a region are connected.
-_SPACINGS_TRIED = 12
+# In spacings. No point is further from the lattice, so the sites this near a region are connected.
+_COVERING_RADIUS = 1 / math.sqrt(3)
+_SPACINGS_TRIED = 12  # The count of sites moves in jumps and may never equal `size`, so the nearest is kept.
+_NEIGHBOUR_DISTANCE = 1.01  # In spacings: 1, with room for rounding. The next sites are 1.73 away.
+_FIT_ARRAYS = 16  # Any fit holds at least so many N x N arrays.
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +82,7 @@ class Habitat:
             True
         """
         size = whole_number("size", size, 3)
-        require_memory(dense_bytes(size, 16), f"A fit on {size:,} sites", "Use a coarser grid.")
+        require_memory(dense_bytes(size, _FIT_ARRAYS), f"A fit on {size:,} sites", "Use a coarser grid.")
         if points is None and outline is None:
             raise ValueError("A grid needs something to cover. Give the samples' points, or an outline.")
         corners = (
@@ -89,13 +90,13 @@ class Habitat:
         )
         if lonlat:
             corners = corners if outline is None else densified(corners)
-            chart = EqualAreaMap.around(corners)
-            corners = chart.flatten(corners)
+            projection = EqualAreaMap.around(corners)
+            corners = projection.flatten(corners)
         sites, spacing = _lattice(_region(corners, is_outline=outline is not None), size)
-        ends = KDTree(sites).query_pairs(1.01 * spacing, output_type="ndarray").T
+        ends = KDTree(sites).query_pairs(_NEIGHBOUR_DISTANCE * spacing, output_type="ndarray").T
         linked = scipy.sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(sites),) * 2)
         network = Network.from_adjacency(linked + linked.T)
-        return cls(network, chart.restore(sites) if lonlat else sites, lonlat, outline)
+        return cls(network, projection.restore(sites) if lonlat else sites, lonlat, outline)
 
     def nearest(self, points: Any) -> list[Hashable]:
         """Find the site that each point belongs to. It warns of points that lie off the network.
@@ -145,6 +146,7 @@ def _points(name: str, value: Any, lonlat: bool) -> np.ndarray:
 
 
 def _region(corners: np.ndarray, is_outline: bool) -> Any:
+    """The shape to cover: the polygon of an outline, or the convex hull of samples."""
     import shapely
 
     if len(np.unique(corners, axis=0)) < 2 + is_outline:
@@ -163,8 +165,13 @@ def _region(corners: np.ndarray, is_outline: bool) -> Any:
     return mended
 
 
-def _lattice(region: Any, size: int) -> tuple[np.ndarray, float]:
-    """About `size` points of a triangular lattice that cover the region, and their spacing."""
+class _Lattice(NamedTuple):
+    sites: np.ndarray
+    spacing: float
+
+
+def _lattice(region: Any, size: int) -> _Lattice:
+    """About `size` points of a triangular lattice that cover the region."""
     import shapely
 
     shapely.prepare(region)
@@ -174,13 +181,15 @@ def _lattice(region: Any, size: int) -> tuple[np.ndarray, float]:
         steps = spacing * np.array([1, _ROW_HEIGHT])
         columns, rows = np.ceil((high - low) / 2 / steps).astype(int) + 1
         x, y = np.meshgrid(np.arange(-columns, columns + 1), np.arange(-rows, rows + 1))
+        # Every other row is shifted by half a spacing.
         points = (low + high) / 2 + steps * np.column_stack([(x + y % 2 / 2).ravel(), y.ravel()])
-        return points[shapely.dwithin(region, shapely.points(points), _REACH * spacing)]
+        return points[shapely.dwithin(region, shapely.points(points), _COVERING_RADIUS * spacing)]
 
-    # The sites fill the region and a margin: size * _ROW_HEIGHT h^2 = area + perimeter * _REACH h.
-    spacing = np.roots([size * _ROW_HEIGHT, -region.length * _REACH, -region.area]).max()
+    # At spacing h, the sites fill the region and a margin:
+    # size * _ROW_HEIGHT h^2 = area + perimeter * _COVERING_RADIUS h.
+    spacing = np.roots([size * _ROW_HEIGHT, -region.length * _COVERING_RADIUS, -region.area]).max()
     tried = []
     for _ in range(_SPACINGS_TRIED):
-        tried.append((cover(spacing), spacing))
-        spacing *= (len(tried[-1][0]) / size) ** 0.4  # Below 1/2, so as not to hop between two counts.
-    return min(tried, key=lambda attempt: abs(len(attempt[0]) - size))
+        tried.append(_Lattice(cover(spacing), spacing))
+        spacing *= (len(tried[-1].sites) / size) ** 0.4  # Below 1/2, so as not to hop between two counts.
+    return min(tried, key=lambda lattice: abs(len(lattice.sites) - size))

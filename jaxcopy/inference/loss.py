@@ -23,6 +23,8 @@ _ERROR_OF_TIMES = 1e-9  # What the solves can be relied on to reach at the end o
 
 @dataclass(frozen=True)
 class Problem:
+    """What is fitted to what. Only the smoothness is left to choose."""
+
     links: Links
     observed: Observations
     shared_c: bool
@@ -43,7 +45,7 @@ class Loss:
 
     def __init__(self, problem: Problem, smoothness: float) -> None:
         links, observed = problem.links, problem.observed
-        self._count, self._observed, self._variance = len(links), observed, observed.variance
+        self._num_links, self._observed, self._variance = len(links), observed, observed.variance
         self._shared_rate = math.isinf(smoothness)
         self._shared_c = problem.shared_c or self._shared_rate
         self._smoothness = 0.0 if self._shared_rate else smoothness
@@ -60,16 +62,23 @@ class Loss:
             misfit, by_times = self._observed.mean_square(self.times(unknowns))
         found = self._solver.gradient(by_times)
         penalty, by_penalty = self._roughness(self.tied(unknowns))
+        # Near a perfect fit, the correction for the solve's error may take the misfit just below 0.
         value = abs(misfit + found.correction) / self._variance + self._smoothness * penalty
         gradient = np.concatenate([found.links, found.c]) / self._variance + self._smoothness * by_penalty
         return float(value), self.tied(gradient)
 
     def times(self, unknowns: np.ndarray) -> np.ndarray:
-        """Among the sampled sites."""
+        """The coalescence times among the sampled sites."""
         rates = np.exp(self.tied(unknowns))
-        return self._solver.solve(rates[: self._count], rates[self._count :])
+        return self._solver.solve(rates[: self._num_links], rates[self._num_links :])
 
     def tied(self, unknowns: np.ndarray) -> np.ndarray:
-        """With their mean in the place of those that are shared."""
-        parts = (unknowns[: self._count], self._shared_rate), (unknowns[self._count :], self._shared_c)
+        """The unknowns, with their mean in the place of those that are shared.
+
+        This is an orthogonal projection, so it also carries a gradient back to the untied unknowns.
+        """
+        parts = (
+            (unknowns[: self._num_links], self._shared_rate),
+            (unknowns[self._num_links :], self._shared_c),
+        )
         return np.concatenate([np.full_like(part, part.mean()) if shared else part for part, shared in parts])

@@ -15,15 +15,17 @@ from jaxcopy.errors import ConvergenceError
 from jaxcopy.inference.loss import Loss
 from jaxcopy.progress import report
 
-_FLAT = 1e-5  # The slope of sqrt(loss) at which a fit has converged.
+_SLOPE_TOLERANCE = 1e-5  # The slope of sqrt(loss) at which a fit has converged.
 _MEMORY = 200  # A long one pays: the problem is ill-conditioned, and each evaluation is a whole solve.
 _LONGEST_STEP = 2.0  # In any one log rate. Longer steps reach plateaus, where sites are mixed or cut off.
-_FIRST_STEP = 0.5
-_MOST_TRIALS = 12  # Along one line.
+_FIRST_STEP = 0.5  # Likewise, while no curvature is known that would suggest a length.
+_MOST_TRIALS = 12  # Along one line. Each failure at least halves the step.
 _DECREASE, _FLATTENING = 1e-4, 0.9  # The usual constants of Wolfe's conditions.
 
 
 class Iterate(NamedTuple):
+    """Where the search stands. `point` holds the unknowns of `Loss`."""
+
     point: np.ndarray
     loss: float
     steps: int
@@ -37,6 +39,8 @@ class _Trial(NamedTuple):
 
 
 class _Secant(NamedTuple):
+    """What one step showed of the curvature: the pair (s, y) of L-BFGS."""
+
     step: np.ndarray
     change: np.ndarray
     """Of the gradient, over the step."""
@@ -45,9 +49,9 @@ class _Secant(NamedTuple):
 
 
 def descend(
-    loss: Loss, start: np.ndarray, stage: str, max_steps: int, flat: float = _FLAT
+    loss: Loss, start: np.ndarray, stage: str, max_steps: int, slope_tolerance: float = _SLOPE_TOLERANCE
 ) -> Iterator[Iterate]:
-    """Yield the start and each better point, until r = sqrt(loss) is `flat`, or is lost in its own error."""
+    """Yield the start and each better point, until r = sqrt(loss) is flat, or is lost in its own error."""
     now = _Trial(start, *loss(start))
     if not math.isfinite(now.loss):
         raise ConvergenceError("The fit could not start: the solve at the first guess failed.")
@@ -56,8 +60,9 @@ def descend(
     for steps in range(max_steps + 1):
         root, slope = math.sqrt(now.loss), float(np.linalg.norm(now.gradient))
         # A step gains about slope^2 / 4, which cannot be seen below the loss's error of 2 r noise.
-        unseen = stuck and slope**2 <= 8 * root * loss.noise
-        converged = root <= loss.noise or slope <= 2 * root * flat or unseen
+        gain_is_noise = stuck and slope**2 <= 8 * root * loss.noise
+        is_flat = slope <= 2 * root * slope_tolerance  # The slope of r is that of the loss over 2 r.
+        converged = root <= loss.noise or is_flat or gain_is_noise
         with on_host():
             report(f"{stage}, step {steps}, loss", now.loss)
         yield Iterate(now.point, now.loss, steps, converged)
@@ -72,7 +77,7 @@ def descend(
             secants.clear()
             continue
         step, change = better.point - now.point, better.gradient - now.gradient
-        if step @ change > 0:
+        if step @ change > 0:  # Any other pair could turn a later direction uphill.
             secants.append(_Secant(step, change, step @ change))
         now, stuck = better, False
 
@@ -105,6 +110,7 @@ def _search_line(loss: Loss, now: _Trial, direction: np.ndarray) -> _Trial | Non
         if trial.loss < (best or now).loss + _DECREASE * length * slope:
             if length >= longest or trial.gradient @ direction >= _FLATTENING * slope:
                 return trial
+            # Lower, but still steep: keep it, and look further on.
             best, length = trial, min(4 * length, longest)
         elif best:
             break

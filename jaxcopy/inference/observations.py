@@ -29,6 +29,7 @@ class Observations:
     """That of `logs`, over all pairs. It is the unit of the loss."""
 
     def mean(self, values: np.ndarray) -> float:
+        """The weighted mean over the observed pairs."""
         return float(np.vdot(self.weights, values) / self.weights.sum())
 
     def among(self, kept: np.ndarray) -> "Observations":
@@ -38,23 +39,24 @@ class Observations:
     def compare(self, times: np.ndarray) -> tuple[np.ndarray, float]:
         """The residuals of these times, and the log of the overall factor that was taken out of them."""
         if self.fst:  # A ratio of times has no factor to find.
-            return self.logs - np.log(2 * times / _within(times)), 0.0
+            return self.logs - np.log(2 * times / _within_sums(times)), 0.0
         log_ratios = self.logs - np.log(times)
         log_factor = self.mean(log_ratios)
         return log_ratios - log_factor, log_factor
 
     def mean_square(self, times: np.ndarray) -> tuple[float, np.ndarray]:
-        """That of the residuals, and its derivative by the times as a symmetric array."""
+        """The mean squared residual, and its derivative by the times as a symmetric array."""
         residuals, _ = self.compare(times)
+        # Adding the transpose gives each triangle half of the derivative, -2 weight residual.
         by_logs = -self.weights * residuals / self.weights.sum()
         by_logs = by_logs + by_logs.T
         by_times = by_logs / times
-        if self.fst:
-            by_times -= np.diag(2 * (by_logs / _within(times)).sum(axis=1))
+        if self.fst:  # T_ii also enters the F_ST of every pair that includes site i.
+            by_times -= np.diag(2 * (by_logs / _within_sums(times)).sum(axis=1))
         return self.mean(residuals**2), by_times
 
 
-def _within(times: np.ndarray) -> np.ndarray:
+def _within_sums(times: np.ndarray) -> np.ndarray:
     """T_ii + T_jj"""
     return np.add.outer(np.diag(times), np.diag(times))
 
@@ -64,20 +66,20 @@ def observations(
 ) -> Observations:
     """Check `observed`, and average it over the samples of each pair of sites."""
     values = real_array("observed", np.ma.filled(observed, np.nan) if np.ma.isMA(observed) else observed)
-    homes = np.arange(len(labels)) if samples is None else _site_numbers(samples, labels)
-    if values.shape != (len(homes),) * 2:
+    row_sites = np.arange(len(labels)) if samples is None else _site_numbers(samples, labels)
+    if values.shape != (len(row_sites),) * 2:
         rows = "samples" if samples is not None else "sites, with NaN for those that were not sampled"
         raise ValueError(
-            f"observed has shape {values.shape}. Give a row and a column for each of {len(homes)} {rows}."
+            f"observed has shape {values.shape}. Give a row and a column for each of {len(row_sites)} {rows}."
             + " If its rows are individuals, give each one's site in samples." * (samples is None)
         )
     values = _without_filler(values.astype(float))
-    names = labels if samples is None else [f"sample {k + 1}" for k in range(len(homes))]
+    names = labels if samples is None else [f"sample {k + 1}" for k in range(len(row_sites))]
     if fst:
         _require_fst(values, names)
     else:  # Two samples may be identical, so long as the mean for their sites is positive.
         _require_positive(values if samples is None else np.where(values == 0, np.nan, values), names)
-    means, counts = _site_means(_symmetric(values, names), homes, len(labels))
+    means, counts = _site_means(_symmetric(values, names), row_sites, len(labels))
     if fst:
         np.fill_diagonal(counts, 0)
     else:
@@ -145,6 +147,7 @@ def _require_fst(values: np.ndarray, names: Sequence[Hashable]) -> None:
 
 
 def _symmetric(values: np.ndarray, names: Sequence[Hashable]) -> np.ndarray:
+    """Both triangles, each filled in from the other, or an error if they disagree."""
     for i, j in np.argwhere(np.abs(values - values.T) > _ASYMMETRY * np.abs(values))[:1]:
         raise ValueError(
             f"{_pair(names, i, j)} is {values[i, j]:g} one way round and {values[j, i]:g} the other. "
@@ -153,12 +156,15 @@ def _symmetric(values: np.ndarray, names: Sequence[Hashable]) -> np.ndarray:
     return np.fmax(values, values.T)
 
 
-def _site_means(values: np.ndarray, homes: np.ndarray, num_sites: int) -> tuple[np.ndarray, np.ndarray]:
+def _site_means(values: np.ndarray, row_sites: np.ndarray, num_sites: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean for each pair of sites, or NaN, and the number of pairs of samples in it."""
-    rows = np.arange(len(homes))
-    members = scipy.sparse.csr_array((np.ones(len(homes)), (homes, rows)), (num_sites, len(homes)))
+    rows = np.arange(len(row_sites))
+    members = scipy.sparse.csr_array(
+        (np.ones(len(row_sites)), (row_sites, rows)), (num_sites, len(row_sites))
+    )
 
     def total(array: np.ndarray) -> np.ndarray:
+        """The sum over each pair of sites, in which each pair of samples counts once."""
         one_way = members @ np.tril(array) @ members.T
         return one_way + one_way.T - np.diag(np.diag(one_way))
 

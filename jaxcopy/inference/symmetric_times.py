@@ -25,12 +25,14 @@ from jaxcopy.linalg.lyapunov import approximate_diagonal_map
 # A solve starts from the last one's answer, and cuts that residual by this factor. So its error follows the
 # length of the optimiser's step: loose early in a fit, and tight at the end.
 _WARM_REDUCTION = 0.01
-_COLD_REDUCTION = 1e-8
+_COLD_REDUCTION = 1e-8  # The first solve starts from 0, and has the whole way to go.
 _ROUNDING = 1e-14  # A relative residual that is not worth reducing.
 _MOST_STEPS = 50  # The preconditioner is good to a few percent, so one or two are usual.
 
 
 class _System(NamedTuple):
+    """The diagonalisation for one set of rates, which the times and their adjoint share."""
+
     modes: Array
     """U"""
     kernel: Array
@@ -39,6 +41,7 @@ class _System(NamedTuple):
     preconditioner: Factors
 
     def in_modes(self, diagonal: Array) -> Array:
+        """U^T diag(diagonal) U"""
         return matmul(self.modes.T * diagonal[None, :], self.modes)
 
     def inverted(self, in_modes: Array) -> Array:
@@ -52,12 +55,13 @@ class _System(NamedTuple):
 
 class _Solution(NamedTuple):
     x: Array
+    """z for the times, and y for the adjoint."""
     rows: Array
     """L^+ (source - diag(x)) U"""
     residual: Array
 
 
-class _Descent(NamedTuple):
+class _ConjugateGradients(NamedTuple):
     steps: Array
     solution: _Solution
     direction: Array
@@ -86,7 +90,7 @@ class SymmetricTimes:
         gradient, y = evaluate(
             _gradient, *solved, by_times, self._y, self._reduction, on_device=self._on_device
         )
-        if np.isfinite(gradient.correction):
+        if np.isfinite(gradient.correction):  # The next solves start from these, unless they failed.
             self._z, self._y, self._reduction = np.asarray(self._forward.x), y, _WARM_REDUCTION
         return gradient
 
@@ -95,6 +99,7 @@ def _system(links: Links, rates: Array, c: Array) -> _System:
     hops, size = dense_rates(links, rates), links.num_sites
     exits = hops.sum(axis=1)
     # Moving the constant mode to the top keeps it out of a slowest mode whose rate is nearly 0.
+    # No other rate exceeds 2 max(exits), so 3 puts it last. It is then rolled to the front, with rate 0.
     decay, modes = eigh(xp.diag(exits) - hops + 3 * exits.max() / size)
     decay, modes = overwrite(xp.roll(decay, 1), 0, 0), xp.roll(modes, 1, axis=1)
     kernel = overwrite(1 / (decay[:, None] + decay[None, :]), (0, 0), 0)
@@ -111,7 +116,7 @@ def _solve(
     norm = xp.linalg.norm
     goal = xp.maximum(reduction * norm(start.residual), _ROUNDING * norm(guess / system.c))
 
-    def step(state: _Descent) -> _Descent:
+    def step(state: _ConjugateGradients) -> _ConjugateGradients:
         x, rows, residual = state.solution
         preconditioned = lu_solve(system.preconditioner, residual)
         new_norm = inner(residual, preconditioned)
@@ -120,12 +125,12 @@ def _solve(
         image = system.diagonal(moved) + direction / system.c
         length = new_norm / inner(direction, image)
         solution = _Solution(x + length * direction, rows - length * moved, residual - length * image)
-        return _Descent(state.steps + 1, solution, direction, new_norm)
+        return _ConjugateGradients(state.steps + 1, solution, direction, new_norm)
 
     found = while_loop(
         lambda state: (norm(state.solution.residual) > goal) & (state.steps < _MOST_STEPS),
         step,
-        _Descent(xp.asarray(0), start, xp.zeros_like(guess), xp.ones(())),
+        _ConjugateGradients(xp.asarray(0), start, xp.zeros_like(guess), xp.ones(())),
     ).solution
     return found._replace(x=xp.where(norm(found.residual) <= goal, found.x, xp.nan))
 
@@ -135,8 +140,8 @@ def _times(
 ) -> tuple[_System, _Solution, Array]:
     system = _system(links, rates, c)
     forward = _solve(system, 1.0, 0.0, guess, reduction)
-    level = links.num_sites**2 / forward.x.sum()
-    return system, forward, level * (1 + matmul(forward.rows[sampled], system.modes[sampled].T))
+    t = links.num_sites**2 / forward.x.sum()
+    return system, forward, t * (1 + matmul(forward.rows[sampled], system.modes[sampled].T))
 
 
 def _gradient(
@@ -149,15 +154,16 @@ def _gradient(
     guess: Array,
     reduction: float,
 ) -> tuple[Gradient, Array]:
-    z, seen = forward.x, system.modes[sampled]
-    backward = _solve(system, 0.0, matmul(seen.T, matmul(by_times, seen)), guess, reduction)
-    level, share = links.num_sites**2 / z.sum(), (by_times.sum() - backward.x.sum()) / z.sum()
-    merging, adjoint = backward.x + share * z, backward.rows + share * forward.rows
+    """The gradient, and y for the next solve to start from. The letters are those at the top of this file."""
+    z, sampled_modes = forward.x, system.modes[sampled]
+    backward = _solve(system, 0.0, matmul(sampled_modes.T, matmul(by_times, sampled_modes)), guess, reduction)
+    t, s = links.num_sites**2 / z.sum(), (by_times.sum() - backward.x.sum()) / z.sum()
+    merging, adjoint = backward.x + s * z, backward.rows + s * forward.rows
 
     def across_links(rows: Array) -> Array:
         return rows[links.sources] - rows[links.targets]
 
-    by_links = -2 * level * rates * xp.einsum("ea,ea->e", across_links(adjoint), across_links(forward.rows))
-    by_c = -level * merging * z / system.c
+    by_links = -2 * t * rates * xp.einsum("ea,ea->e", across_links(adjoint), across_links(forward.rows))
+    by_c = -t * merging * z / system.c
     # The times are exact for a 1 / c that is too large by residual / z.
-    return Gradient(by_links, by_c, -level * inner(merging, forward.residual)), backward.x
+    return Gradient(by_links, by_c, -t * inner(merging, forward.residual)), backward.x
