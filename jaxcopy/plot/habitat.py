@@ -19,9 +19,9 @@ if TYPE_CHECKING:
 
 # Grey in the middle, since a white link could not be told from a faded one.
 _COLOURS = LinearSegmentedColormap.from_list("rates", ["#7f2704", "#f08a24", "#bdbdbd", "#4a9fd8", "#08306b"])
-_LEAST_REACH = 4.0  # The scale spans at least this factor each way, so that an even map looks even.
-_SLIGHT = np.log(1.5)  # A rate that is known to this factor is sure, however near the mean it is.
-_FAINTEST = 0.15
+_LEAST_FACTOR = 4.0  # The scale spans at least this factor each way, so that an even map looks even.
+_SLIGHT_DEPARTURE = np.log(1.5)  # A rate that is known to this factor is sure, however near the mean it is.
+_LEAST_OPACITY = 0.15  # The most unsure link still shows where the network lies.
 
 
 def rate_map(fit: "Fit", habitat: "Habitat", *, samples: Any = None, ax: Axes | None = None) -> Axes:
@@ -54,30 +54,32 @@ def rate_map(fit: "Fit", habitat: "Habitat", *, samples: Any = None, ax: Axes | 
         )
 
     def placed(points: Any) -> np.ndarray:
+        """On the habitat's side of the date line."""
         points = np.asarray(points, float)
         return near_longitude(points, central_longitude(habitat.positions)) if habitat.lonlat else points
 
-    sites, log_rates = placed(habitat.positions), np.log(fit.network.links()[2])
+    _, _, rates = fit.network.links()
+    sites, log_rates = placed(habitat.positions), np.log(rates)
     departures = log_rates - log_rates.mean()
-    reach = max(np.exp(np.abs(departures).max()), _LEAST_REACH)
-    scale = ScalarMappable(LogNorm(1 / reach, reach), _COLOURS)
+    factor = max(np.exp(np.abs(departures).max()), _LEAST_FACTOR)
+    scale = ScalarMappable(LogNorm(1 / factor, factor), _COLOURS)
     colours = scale.to_rgba(np.exp(departures))
     if fit.rate_errors is not None:
-        signal = np.maximum(np.abs(departures), _SLIGHT)
-        colours[:, 3] = np.maximum(
-            (signal / np.maximum(2 * np.asarray(fit.rate_errors), signal)) ** 2, _FAINTEST
-        )
+        signal = np.maximum(np.abs(departures), _SLIGHT_DEPARTURE)
+        opacity = (signal / np.maximum(2 * np.asarray(fit.rate_errors), signal)) ** 2
+        colours[:, 3] = np.maximum(opacity, _LEAST_OPACITY)
 
     ax = ax or plt.gca()
     order = np.argsort(np.abs(departures))  # The most telling lie on top.
-    segments, width = link_segments(fit.network, sites)[order], np.clip(60 / np.sqrt(len(order)), 0.8, 4)
+    segments = link_segments(fit.network, sites)[order]
+    width = np.clip(60 / np.sqrt(len(order)), 0.8, 4)  # In points. It shrinks with the spacing of a grid.
     ax.add_collection(LineCollection(list(segments), colors=colours[order], linewidths=width))
     if habitat.outline is not None:
         ax.fill(*placed(habitat.outline).T, fill=False, edgecolor="0.3", linewidth=0.6)
     marked = sites[~np.isnan(fit.residuals).all(axis=0)] if samples is None else placed(samples)
     ax.scatter(marked[:, 0], marked[:, 1], s=14, color="black", edgecolors="white", linewidths=0.5, zorder=3)
     _add_axes(ax, sites, habitat.lonlat)
-    _add_scale(ax, scale, f"rate / {np.exp(log_rates.mean()):.3g}, the geometric mean", reach)
+    _add_scale(ax, scale, f"rate / {np.exp(log_rates.mean()):.3g}, the geometric mean", factor)
     if fit.held_out is not None:
         ax.set_title(
             f"Held-out R² {fit.held_out:.2f}, against {fit.held_out_uniform:.2f} for one rate everywhere\n"
@@ -93,8 +95,9 @@ def _add_axes(ax: Axes, sites: np.ndarray, lonlat: bool) -> None:
     ax.set_aspect(1 / max(np.cos(np.radians(sites[:, 1].mean())), 0.1) if lonlat else 1, adjustable="datalim")
 
 
-def _add_scale(ax: Axes, scale: ScalarMappable, name: str, reach: float) -> None:
-    ticks = LogLocator(subs=(1, 2, 5) if reach < 30 else (1,))
+def _add_scale(ax: Axes, scale: ScalarMappable, name: str, factor: float) -> None:
+    """A colour bar from 1 / `factor` to `factor`. Beyond three decades, only powers of 10 are labelled."""
+    ticks = LogLocator(subs=(1, 2, 5) if factor < 30 else (1,))
     bar = ax.figure.colorbar(scale, ax=ax, ticks=ticks, format=FuncFormatter(lambda value, _: f"{value:g}"))
     bar.ax.yaxis.set_minor_formatter(NullFormatter())
     bar.set_label(name)

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from jaxcopy.plot.style import short_label
 
-_MOST_IN_LEGEND = 20
+_MOST_IN_LEGEND = 20  # A longer legend would hide the curves.
 _HEADROOM = 100  # Over the highest of the curves' own minima. Lineages that start apart have no upper bound.
 
 
@@ -45,6 +45,7 @@ def iicr_curves(times: Any, iicr: Mapping[tuple[Hashable, Hashable], Any], *, ax
     ]
     ax.set(xscale="log", yscale="log", xlabel="time ago", ylabel="IICR, 1 / coalescence rate")
 
+    # The axis shows all of each curve within a deme. One between demes may run off the top at early times.
     shown = {pair: curve[order][np.isfinite(curve[order])] for pair, curve in curves.items()}
     if finite := [curve for curve in shown.values() if curve.size]:
         within = [curve.max() for (a, b), curve in shown.items() if a == b and curve.size]

@@ -14,9 +14,9 @@ from jaxcopy.plot.style import add_colorbar, colouring, short_label
 if TYPE_CHECKING:
     from jaxcopy.networks.network import Network
 
-_MOST_NAMED_SITES = 40
-_MOST_SITES_FOR_PATH_LAYOUT = 300
-_LANDMARKS = 64
+_MOST_NAMED_SITES = 40  # More labels would cover each other.
+_MOST_SITES_FOR_PATH_LAYOUT = 300  # Kamada and Kawai's layout works on all pairs of sites, and grows slow.
+_LANDMARKS = 64  # Each costs one search of the network. Two coordinates need only a few.
 
 
 def link_map(
@@ -98,12 +98,12 @@ def _layout(num_sites: int, sources: np.ndarray, targets: np.ndarray) -> np.ndar
     """Positions from the links alone, so that maps of different values on one network look alike."""
     graph = networkx.empty_graph(num_sites)
     graph.add_edges_from(zip(sources.tolist(), targets.tolist(), strict=True))
-    rough = _from_landmarks(graph)
+    coarse = _from_landmarks(graph)
     if num_sites > _MOST_SITES_FOR_PATH_LAYOUT:
-        return rough
+        return coarse
     # From its usual start on a circle, this layout twists a flat lattice. The circle only parts twin sites.
     circle = networkx.circular_layout(graph)
-    start = {site: rough[site] / (np.abs(rough).max() or 1) + 0.05 * circle[site] for site in graph}
+    start = {site: coarse[site] / (np.abs(coarse).max() or 1) + 0.05 * circle[site] for site in graph}
     places = networkx.kamada_kawai_layout(graph, pos=start)
     return np.array([places[site] for site in range(num_sites)])
 
@@ -112,6 +112,7 @@ def _from_landmarks(graph: networkx.Graph) -> np.ndarray:
     """Classical scaling of the hops to a few sites. A spectral layout crowds most sites into a dot."""
     landmarks = np.linspace(0, len(graph), _LANDMARKS, endpoint=False, dtype=int)
     hops = shortest_path(networkx.to_scipy_sparse_array(graph), indices=landmarks).T
+    # A site that cannot be reached counts as one hop beyond the furthest that can.
     squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
     squares -= squares.mean(axis=0)
     axes, variances, _ = np.linalg.svd(squares - squares.mean(axis=1, keepdims=True), full_matrices=False)

@@ -12,7 +12,7 @@ from jaxcopy.plot.style import add_colorbar, colouring, short_label
 if TYPE_CHECKING:
     from jaxcopy.coalescent.results import Quasistationary
 
-_MOST_TICKS = 36
+_MOST_TICKS = 36  # More labels along one side would run into each other.
 
 
 def pair_matrix(
@@ -52,7 +52,8 @@ def pair_matrix(
     # Shrinking the numbers rather than their colours takes a quarter of the memory.
     image = ax.imshow(values, interpolation_stage="data", **colouring(values, centre=centre))
     add_colorbar(ax, image, name)
-    ticks = range(0, len(values), -(-len(values) // _MOST_TICKS))
+    stride = -(-len(values) // _MOST_TICKS)  # Rounded up.
+    ticks = range(0, len(values), stride)
     shown = [short_label(names[site]) for site in ticks]
     ax.set_xticks(ticks, shown, rotation=90, fontsize="x-small", parse_math=False)
     ax.set_yticks(ticks, shown, fontsize="x-small", parse_math=False)

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _SYMBOLS = {"n": "$N$", "np": "$Np$", "p": "$p$", "degree": "mean degree", "m": "$m$", "c": "$c$"}
 _MARKERS = "os^Dv"
-_MOST_NAMED_LINES = 16
+_MOST_NAMED_LINES = 16  # A longer legend would hide the lines.
 
 
 def timescale_ratio(scan: "Scan", *, against: str = "n", ax: Axes | None = None) -> Axes:
@@ -122,6 +122,7 @@ def _label_plainly(axis: Axis) -> None:
 
 
 def _summary(scan: "Scan") -> "Table":
+    """The scan's summary. That of small worlds gains their mean degree, so that it can serve as an axis."""
     table = scan.summary
     if scan.family == "small-world":  # Rounded, so that the p of one degree at each N gives that degree back.
         table["degree"] = np.round(2 + (table["n"] - 3) * table["p"], 10)
@@ -148,6 +149,7 @@ def _draw_against(
     parameters: Sequence[str],
     legend: bool = True,
 ) -> None:
+    """Draw the mean of `name` against one parameter, with a line for each value of the other `parameters`."""
     table = _rows(table, table[against] > 0 if against == "np" else np.isfinite(table[against]))
     _draw_lines(ax, table, against, name, [each for each in parameters if each != against], legend)
     x = table[against]

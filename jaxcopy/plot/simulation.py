@@ -6,7 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-_MOST_RUNS_DRAWN = 20
+_MOST_RUNS_DRAWN = 20  # Enough to show the scatter, without burying the mean.
 
 
 def simulated_diversity(times: Any, runs: Any, *, theory: Any = None, ax: Axes | None = None) -> Axes:

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-_LONGEST_LABEL = 20
+_LONGEST_LABEL = 20  # In characters. Longer labels would crowd out the figure.
 
 
 def short_label(label: Hashable) -> str:
@@ -20,8 +20,8 @@ def colouring(values: np.ndarray, *, centre: float | None = None, log: bool = Fa
     """The `cmap` and `norm` for these values: sequential, or diverging from `centre`."""
     if centre is None:
         return {"cmap": "viridis", "norm": LogNorm() if log else Normalize()}
-    reach = np.abs(values - centre).max(where=np.isfinite(values), initial=0.0) or 1.0
-    return {"cmap": "coolwarm", "norm": Normalize(centre - reach, centre + reach)}
+    half_range = np.abs(values - centre).max(where=np.isfinite(values), initial=0.0) or 1.0
+    return {"cmap": "coolwarm", "norm": Normalize(centre - half_range, centre + half_range)}
 
 
 def add_colorbar(ax: Axes, drawn: Any, name: str) -> None:
