@@ -27,10 +27,12 @@ from jaxcopy.simulation.randomness import open_stream
 from jaxcopy.tracing import is_traced, pytree
 
 _RECORDS = ("frequencies", "diversity", "species")
-_MOST_INDIVIDUALS = 2**29
+_MOST_INDIVIDUALS = 2**29  # With the mutants, their species must still be numbered in 32 bits.
 _INDIVIDUALS_AT_ONCE, _RUNS_AT_ONCE = 2**22, 2**14  # Enough to fill a GPU, in about a gigabyte.
 _MOST_MUTANTS = 2**30  # Species are numbered in 32 bits.
 _MOST_RATES_IN_FLOAT32 = 2**17  # Beyond this, the running totals of the event table lose single rates.
+# Allowances for working arrays, in the checks of memory.
+_BYTES_PER_INDIVIDUAL, _NUMBERS_PER_RATE = 64, 16
 
 
 @pytree
@@ -108,13 +110,13 @@ def simulate_copying(
     replicates, times = whole_number("replicates", replicates), _checked_times(times)
     mutation_rate = per_site("mutation_rate", mutation_rate, model.num_sites)
     record = _checked_record(record)
-    species, founders = _initial_species(initial, model)
+    species, num_species = _initial_species(initial, model)
     if not is_traced(times, mutation_rate):
         _require_few_mutants(species.shape[1], times[-1], mutation_rate)
-    _require_room(model, replicates * len(times), species.size, founders, record)
+    _require_room(model, replicates * len(times), species.size, num_species, record)
     # Tracing a card's program takes a second, which is spared where no card can be meant.
     cpu_only = not (has_accelerator() or is_staged(key, model, times, species, mutation_rate))
-    runs = _simulate(key, model, times, species, mutation_rate, replicates, founders, record, cpu_only)
+    runs = _simulate(key, model, times, species, mutation_rate, replicates, num_species, record, cpu_only)
     if not is_traced(runs) and np.isnan(runs.events).any():
         raise ValueError(
             "The model's leaves were changed to negative or NaN values, or its rates times the last of times "
@@ -131,11 +133,12 @@ def _simulate(
     species: Array,
     mutation_rate: Array,
     replicates: int,
-    founders: int,
+    num_species: int,
     record: frozenset[str],
     cpu_only: bool,
 ) -> CopyingRuns:
     size, starts = species.shape[1], jnp.pad(times[:-1], (1, 0))
+    # Traced values cannot raise, so the checks are repeated here. An invalid run is given no time to pass.
     valid = (
         valid_numbers(hop_rates(model), model.c, model.site_size)
         & (model.site_size == size)
@@ -143,7 +146,7 @@ def _simulate(
         & (times >= starts).all()
         & jnp.isfinite(event_rate(model, mutation_rate) * times[-1])
         & (size * mutation_rate.sum() * times[-1] <= float(_MOST_MUTANTS))
-        & ((species >= 0) & (species < founders)).all()
+        & ((species >= 0) & (species < num_species)).all()
     )
     table = event_table(model, size, mutation_rate)
 
@@ -152,13 +155,13 @@ def _simulate(
         now = population.species.reshape(species.shape)
         return population, {
             "mean_diversity": statistics.mean_diversity(now),
-            "frequencies": statistics.frequencies(now, founders) if "frequencies" in record else None,
+            "frequencies": statistics.frequencies(now, num_species) if "frequencies" in record else None,
             "diversity": statistics.pair_diversity(now) if "diversity" in record else None,
             "species": now if "species" in record else None,
         }
 
     def run(key: Array) -> dict[str, Any]:
-        start = start_population(open_stream(key), species, founders, table)
+        start = start_population(open_stream(key), species, num_species, table)
         end, records = lax.scan(interval, start, (jnp.where(valid, starts, 0), jnp.where(valid, times, 0)))
         winner = jnp.where(end.fixed, end.species[0], -1)
         return records | {"fixation_time": end.fixation_time, "winner": winner, "events": end.events}
@@ -178,7 +181,8 @@ def _simulate(
 def _map_in_groups(run: Callable[[Array], Any], keys: Array, most: int) -> Any:
     """`vmap` over equal groups of at most `most` keys. The last is filled up, so `run` is compiled once."""
     groups = -(-len(keys) // max(min(most, _RUNS_AT_ONCE), 1))
-    chosen = np.minimum(np.arange(groups * -(-len(keys) // groups)), len(keys) - 1).reshape(groups, -1)
+    group_size = -(-len(keys) // groups)  # Both divisions round up.
+    chosen = np.minimum(np.arange(groups * group_size), len(keys) - 1).reshape(groups, -1)
     runs = lax.map(jax.vmap(run), keys[chosen])
     return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[: len(keys)], runs)
 
@@ -219,7 +223,7 @@ def checked_site_size(model: Model) -> int:
 
 
 def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
-    """The species of each individual, and a bound on their numbers."""
+    """The species of each individual, with shape (N, M), and S: they are numbered from 0 to at most S - 1."""
     if is_traced(model.site_size) and np.ndim(initial) != 2:
         raise ValueError("site_size fixes shapes, but this model is traced. Give `initial` of shape (N, M).")
     shape = (
@@ -227,7 +231,9 @@ def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
         np.shape(initial)[1] if is_traced(model.site_size) else checked_site_size(model),
     )
     individuals = shape[0] * shape[1]
-    require_memory(64 * individuals, f"A population of {individuals:,}", "Lower site_size.")
+    require_memory(
+        _BYTES_PER_INDIVIDUAL * individuals, f"A population of {individuals:,}", "Lower site_size."
+    )
     if initial is None:
         return jnp.arange(individuals, dtype=jnp.int32).reshape(shape), individuals
     initial = jnp.asarray(initial) if is_traced(initial) else np.asarray(initial)
@@ -236,12 +242,12 @@ def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
             f"initial holds {initial.dtype} in shape {initial.shape}. "
             f"Give whole numbers in shape {shape[:1]} or {shape}."
         )
-    founders = individuals if is_traced(initial) else int(initial.max()) + 1
-    if not is_traced(initial) and (initial.min() < 0 or founders > _MOST_INDIVIDUALS):
+    num_species = individuals if is_traced(initial) else int(initial.max()) + 1
+    if not is_traced(initial) and (initial.min() < 0 or num_species > _MOST_INDIVIDUALS):
         raise ValueError(
             f"initial runs from {initial.min()} to {initial.max()}. Number the species 0, 1, 2 ..."
         )
-    return jnp.broadcast_to(initial.astype(np.int32).reshape(shape[0], -1), shape), founders
+    return jnp.broadcast_to(initial.astype(np.int32).reshape(shape[0], -1), shape), num_species
 
 
 def _require_few_mutants(size: int, limit: float, mutation_rate: Array) -> None:
@@ -253,14 +259,15 @@ def _require_few_mutants(size: int, limit: float, mutation_rate: Array) -> None:
 
 
 def _require_room(
-    model: Model, records: int, individuals: int, founders: int, record: frozenset[str]
+    model: Model, records: int, individuals: int, num_species: int, record: frozenset[str]
 ) -> None:
     num_sites = model.num_sites
+    # The event table holds each link, and for each site its copying within and its mutation.
     rates = stored_rates(model).values.size + 2 * num_sites
     if float_type() == np.float32 and rates > _MOST_RATES_IN_FLOAT32:
         raise ValueError(f"float32 cannot choose among {rates:,} rates. Use float64 (jax_enable_x64).")
-    sizes = {"frequencies": founders, "diversity": num_sites**2, "species": individuals}
-    numbers = records * (1 + sum(sizes[name] for name in record)) + 16 * rates
-    numbers += 2 * individuals * num_sites * ("diversity" in record)
+    sizes = {"frequencies": num_species, "diversity": num_sites**2, "species": individuals}
+    numbers = records * (1 + sum(sizes[name] for name in record)) + _NUMBERS_PER_RATE * rates
+    numbers += 2 * individuals * num_sites * ("diversity" in record)  # The counts within `pair_diversity`.
     remedy = "Ask for fewer replicates or times, or for less in `record`."
     require_memory(2 * numbers * float_type().itemsize, "The simulation's record", remedy)

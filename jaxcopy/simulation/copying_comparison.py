@@ -13,7 +13,8 @@ from jaxcopy.model.model import Model
 from jaxcopy.simulation.copying import simulate_copying
 from jaxcopy.simulation.copying_population import event_rate
 
-_EVENTS_PER_PART = 5e7
+_EVENTS_PER_PART = 5e7  # Progress is shown, and Ctrl-C is heard, only between parts.
+_OVERHEAD_OF_A_RUN = 1e4  # Counted as events, so that a part of very short runs stays small too.
 
 
 class Decay(NamedTuple):
@@ -45,7 +46,9 @@ def simulate_decay(
     key: Array, model: Model, times: np.ndarray, replicates: int, progress: Callable[[int, int], None]
 ) -> Decay:
     """Runs from all individuals different, in parts short enough to report on and to interrupt."""
-    size = int(np.clip(_EVENTS_PER_PART / (expected_events(model, times[-1]) + 1e4), 1, replicates))
+    events_per_run = expected_events(model, times[-1]) + _OVERHEAD_OF_A_RUN
+    # The last part is as large as the others, so that it shares their program. Its surplus is dropped.
+    size = int(np.clip(_EVENTS_PER_PART / events_per_run, 1, replicates))
     parts = []
     for done in range(0, replicates, size):
         progress(done, replicates)

@@ -35,16 +35,21 @@ class EventTable:
     sources: Array
     rate: Array
     """Of all events together."""
-    innovates: Array
+    has_mutation: Array
     site_size: int = static()
 
 
 class Population(NamedTuple):
+    """The state of one run."""
+
     stream: Array
+    """The state of its random numbers."""
     species: Array
     """Of each individual, site after site."""
     next_species: Array
+    """The number that the next mutant will get."""
     fixation_time: Array
+    """NaN until one species has taken over for good."""
     events: Array
 
     @property
@@ -57,6 +62,20 @@ class Events(NamedTuple):
 
     replaced: Array
     copied: Array
+
+
+class AfterEvents(NamedTuple):
+    """The fields of a `Population` that events change."""
+
+    species: Array
+    next_species: Array
+
+
+class _Bracket(NamedTuple):
+    """Two counts of events, between which one species takes over."""
+
+    too_few: Array
+    enough: Array
 
 
 def event_rate(model: Model, mutation_rate: Array | float = 0.0) -> Array:
@@ -74,16 +93,17 @@ def event_table(model: Model, site_size: int, mutation_rate: Array) -> EventTabl
     return EventTable(alias_table(rates), receivers, sources, rates.sum(), mutation_rate.any(), site_size)
 
 
-def start_population(stream: Array, species: Array, founders: int, table: EventTable) -> Population:
+def start_population(stream: Array, species: Array, num_species: int, table: EventTable) -> Population:
     """The population at time 0."""
     fixation_time = jnp.where(_is_fixed(species.ravel(), table), 0.0, jnp.nan)
-    return Population(stream, species.ravel(), jnp.int32(founders), fixation_time, jnp.zeros(()))
+    return Population(stream, species.ravel(), jnp.int32(num_species), fixation_time, jnp.zeros(()))
 
 
 def advance(population: Population, table: EventTable, start: Array, end: Array) -> Population:
     """Run from `start` to `end`, or to fixation."""
-    # A slice is long enough to pay for its look at every individual, and overflows with a chance below 1e-18.
+    # A slice has room for `capacity` events: enough to pay for its look at every individual.
     capacity = min(max(2 * len(population.species), 512), 2**16)
+    # Its mean count lies nine standard deviations below that, so it overflows with a chance below 1e-18.
     slices = jnp.ceil(table.rate * (end - start) / (math.sqrt(capacity) - 4.5) ** 2)
     width = (end - start) / jnp.maximum(slices, 1)
     counts, chances = poisson_table(table.rate * width, capacity)
@@ -91,6 +111,7 @@ def advance(population: Population, table: EventTable, start: Array, end: Array)
     def run_slice(state: tuple[Array, Population]) -> tuple[Array, Population]:
         done, before = state
         stream, words = draw(before.stream, 2, (capacity + 1,))
+        # Each event takes one column of the words. The column that is left over decides how many happen.
         count = counts[weighted_index(words[0][-1], chances)]
         events = _events(table, words)
         species, next_species = _apply(before, events, count)
@@ -98,6 +119,7 @@ def advance(population: Population, table: EventTable, start: Array, end: Array)
         def fixation_time(_: Array) -> Array:
             last = _event_that_fixes(before, events, count, table)
             # Given their number, the events fall uniformly in the slice.
+            # So the gaps between them are exponential waits, scaled to fill it.
             gaps = exponential(draw(stream, 1, (capacity + 1,))[1][0])
             elapsed, whole = (
                 jnp.where(jnp.arange(capacity + 1) < k, gaps, 0).sum() for k in (last, count + 1)
@@ -124,31 +146,34 @@ def _rates_by_kind(model: Model, mutation_rate: Array | float) -> Array:
 
 
 def _events(table: EventTable, words: list[Array]) -> Events:
-    kind, size = table.choose(words[0], words[1]), table.site_size
+    """Two words choose the kind of each event, and two more the individuals within its sites."""
+    bucket_words, alias_words, replaced_words, copied_words = words
+    kind, size = table.choose(bucket_words, alias_words), table.site_size
     return Events(
-        take(table.receivers, kind) * size + below(words[2], size),
-        take(table.sources, kind) * size + below(words[3], size),
+        take(table.receivers, kind) * size + below(replaced_words, size),
+        take(table.sources, kind) * size + below(copied_words, size),
     )
 
 
-def _apply(population: Population, events: Events, count: Array) -> tuple[Array, Array]:
+def _apply(population: Population, events: Events, count: Array) -> AfterEvents:
     """The species after the first `count` events, and the number of the next mutant."""
     return lax.platform_dependent(population, events, count, cpu=apply_in_turn, default=apply_at_once)
 
 
-def apply_in_turn(population: Population, events: Events, count: Array) -> tuple[Array, Array]:
+def apply_in_turn(population: Population, events: Events, count: Array) -> AfterEvents:
     """One event after another, which a CPU does in place and a GPU would wait for."""
 
-    def copy(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def copy(k: Array, state: AfterEvents) -> AfterEvents:
         species, next_species = state
         replaced, copied = events.replaced[k], events.copied[k]
         new = jnp.where(copied < 0, next_species, species[jnp.maximum(copied, 0)])
-        return lax.dynamic_update_index_in_dim(species, new, replaced, 0), next_species + (copied < 0)
+        species = lax.dynamic_update_index_in_dim(species, new, replaced, 0)
+        return AfterEvents(species, next_species + (copied < 0))
 
-    return lax.fori_loop(0, count, copy, (population.species, population.next_species))
+    return lax.fori_loop(0, count, copy, AfterEvents(population.species, population.next_species))
 
 
-def apply_at_once(population: Population, events: Events, count: Array) -> tuple[Array, Array]:
+def apply_at_once(population: Population, events: Events, count: Array) -> AfterEvents:
     """The same result from a sort and a fixed number of gathers.
 
     An event copies what the latest earlier event wrote on its source, or else what was there at the start.
@@ -163,28 +188,32 @@ def apply_at_once(population: Population, events: Events, count: Array) -> tuple
     individuals, ticks = lax.sort((jnp.concatenate([events.copied, replaced]), ticks), num_keys=2)
     last_write = lax.cummax(jnp.where(ticks % 2 == 1, jnp.arange(len(ticks)), 0))
     was_written = (ticks[last_write] % 2 == 1) & (individuals[last_write] == individuals)
+    # An event's parent is the event whose write it reads. One that reads no write is its own parent.
     writer = jnp.where(was_written, ticks[last_write], ticks) // 2
     parent = jnp.zeros_like(ticks).at[ticks].set(writer, unique_indices=True)[::2]
     origin = lax.fori_loop(0, len(numbers).bit_length(), lambda _, event: event[event], parent)
 
+    # Each event writes what its origin wrote, and each individual keeps the latest write to it.
     mutants = jnp.cumsum(mutates, dtype=jnp.int32)
     copied = population.species[jnp.maximum(events.copied, 0)]
     written = jnp.where(mutates, population.next_species + mutants - 1, copied)[origin]
     latest = jnp.full(size, -1, jnp.int32).at[replaced].max(numbers, mode="drop")
-    return jnp.where(latest < 0, population.species, written[latest]), population.next_species + mutants[-1]
+    species = jnp.where(latest < 0, population.species, written[latest])
+    return AfterEvents(species, population.next_species + mutants[-1])
 
 
 def _is_fixed(species: Array, table: EventTable) -> Array:
-    return ~table.innovates & (species.min() == species.max())
+    return ~table.has_mutation & (species.min() == species.max())
 
 
 def _event_that_fixes(population: Population, events: Events, count: Array, table: EventTable) -> Array:
     """How many of the events it takes to leave one species, by bisection."""
 
-    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Array, bounds: _Bracket) -> _Bracket:
         too_few, enough = bounds
         middle = (too_few + enough) // 2
-        fixed = _is_fixed(_apply(population, events, middle)[0], table)
-        return jnp.where(fixed, too_few, middle), jnp.where(fixed, middle, enough)
+        fixed = _is_fixed(_apply(population, events, middle).species, table)
+        return _Bracket(jnp.where(fixed, too_few, middle), jnp.where(fixed, middle, enough))
 
-    return lax.fori_loop(0, len(events.replaced).bit_length(), halve, (jnp.zeros_like(count), count))[1]
+    start = _Bracket(too_few=jnp.zeros_like(count), enough=count)
+    return lax.fori_loop(0, len(events.replaced).bit_length(), halve, start).enough

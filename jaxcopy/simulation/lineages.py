@@ -16,8 +16,9 @@ from jaxcopy.simulation.lineages_ancestry import Ancestry, EventRates, at_presen
 from jaxcopy.simulation.randomness import draw, open_stream
 from jaxcopy.tracing import is_traced, pytree
 
-_LINEAGES_AT_ONCE = 4096
-_EVENTS_PER_ROUND = 16
+_LINEAGES_AT_ONCE = 4096  # Over all lanes, so that a step's arrays are of one size whatever the sample.
+_EVENTS_PER_ROUND = 16  # Between looks for lanes that have ended. A look copies results, and a GPU waits.
+_BYTES_PER_MEMBER = 48.0  # Of each replicate: a time, a merger and a species, with room for a copy.
 
 
 @pytree
@@ -97,7 +98,9 @@ def simulate_lineages(
     time_limit = non_negative("time_limit", time_limit, infinite=True)
     if time_limit.shape:
         raise ValueError(f"time_limit has shape {time_limit.shape}. Give one number.")
-    require_memory(48.0 * replicates * len(sites), "The genealogies", "Ask for fewer replicates.")
+    require_memory(
+        _BYTES_PER_MEMBER * replicates * len(sites), "The genealogies", "Ask for fewer replicates."
+    )
     return _simulate(stream, event_rates(model, mutation_rate, time_limit), sites, replicates)
 
 
@@ -114,18 +117,21 @@ def _simulate(stream: Array, rates: EventRates, sites: Array, replicates: int) -
 
     def run_round(state: _Lanes) -> _Lanes:
         stream, lanes = lax.fori_loop(0, _EVENTS_PER_ROUND, step, (state.stream, state.lanes))
+        # Store the lanes that have ended. The others aim beyond the last replicate, and are dropped.
         slots = jnp.where(lanes.ended, state.replicate, replicates)
         results = jax.tree.map(
             lambda stored, new: stored.at[slots].set(jnp.moveaxis(new, -1, 0), mode="drop"),
             state.results,
             _genealogies(lanes),
         )
+        # Each lane that ended starts afresh, on the next replicate that no lane has taken.
         next_replicate = jnp.minimum(state.replicate.max() + jnp.cumsum(lanes.ended), replicates)
         replicate = jnp.where(lanes.ended, next_replicate, state.replicate)
         lanes = jax.vmap(select, in_axes=-1, out_axes=-1)(lanes.ended, fresh, lanes)
         return _Lanes(stream, lanes, replicate, results)
 
     def blank(leaf: Array) -> Array:
+        """What a result holds until it is stored, and for good if the input is not valid."""
         value = {"f": jnp.nan, "i": -1, "b": False}[leaf.dtype.kind]
         return jnp.full((replicates, *leaf.shape[:-1]), value, leaf.dtype)
 

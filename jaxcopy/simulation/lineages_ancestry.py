@@ -30,7 +30,10 @@ class EventRates:
 
 
 class Ancestry(NamedTuple):
-    """A row for each member of the sample and the lineage named for it, and a column for each lane."""
+    """A row for each member of the sample and the lineage named for it, and a column for each lane.
+
+    A lane is one of the replicates that run side by side. `Genealogies` describes the fields that it shares.
+    """
 
     sites: Array
     """-1 for a lineage that has merged into a lower one."""
@@ -41,11 +44,14 @@ class Ancestry(NamedTuple):
     species: Array
     clock: Array
     clock_rounding: Array
+    """What rounding has added to the clock, to be taken off the next wait."""
     merged: Array
+    """How many mergers there have been."""
     merger_times: Array
     mergers: Array
     events: Array
     ended: Array
+    """Whether the common ancestor or the time limit has been reached."""
 
 
 def event_rates(model: Model, mutation_rate: Array, time_limit: Array) -> EventRates:
@@ -89,29 +95,35 @@ def at_present(sites: Array, lanes: int) -> Ancestry:
 
 
 def next_event(rates: EventRates, now: Ancestry, words: list[Array]) -> Ancestry:
-    """The lineage with the shortest random wait mutates, merges or hops. `words` has n + 1 rows."""
+    """The lineage with the shortest random wait mutates, merges or hops.
+
+    `words` is two arrays of n + 1 rows. The first gives each lineage its wait, and in its last row the kind
+    of event. The second ranks the partners for a merger, and in its last row chooses the target of a hop.
+    """
+    waits_and_kind, partners_and_target = words
     size, places = len(now.sites), jnp.maximum(now.sites, 0)
-    totals = sum(_mutating_and_merging(rates, places, now.cohabitants, now.carried < size)) + take(
-        rates.exits, places
-    )
-    waits = jnp.where(now.sites >= 0, exponential(words[0][:-1]) / totals, jnp.inf)
+    besides_hops = sum(_mutating_and_merging(rates, places, now.cohabitants, now.carried < size))
+    totals = besides_hops + take(rates.exits, places)
+    waits = jnp.where(now.sites >= 0, exponential(waits_and_kind[:-1]) / totals, jnp.inf)
     wait = waits.min(axis=0)
-    actor = _last(waits == wait[None])
+    actor = _last_marked(waits == wait[None])
 
     clock = jnp.maximum(now.clock + (wait - now.clock_rounding), now.clock)
     happens = ~now.ended & (clock <= rates.time_limit)
-    site = _of(places, actor)
+    site = _value_of(places, actor)
     mutating, merging = _mutating_and_merging(
-        rates, site, _of(now.cohabitants, actor), _of(now.carried, actor) < size
+        rates, site, _value_of(now.cohabitants, actor), _value_of(now.carried, actor) < size
     )
-    kind = uniform(words[0][-1]) * (mutating + merging + take(rates.exits, site))
+    kind = uniform(waits_and_kind[-1]) * (mutating + merging + take(rates.exits, site))
     mutates = happens & (kind < mutating)
     merges = happens & ~mutates & ((kind < mutating + merging) | jnp.isinf(merging))
     hops = happens & ~mutates & ~merges
 
-    now = now._replace(carried=jnp.where(_is(now, actor) & mutates[None], size, now.carried))
-    now = _hop(now, actor, hops, site, rates.hop(site, words[1][-1]))
-    now = update_if(merges.any(), lambda now: _merge(now, actor, merges, words[1][:-1], clock), now)
+    now = now._replace(carried=jnp.where(_mask(now, actor) & mutates[None], size, now.carried))
+    now = _hop(now, actor, hops, site, rates.hop(site, partners_and_target[-1]))
+    now = update_if(
+        merges.any(), lambda now: _merge(now, actor, merges, partners_and_target[:-1], clock), now
+    )
     return now._replace(
         clock=clock,
         # Kahan's sum, so that float32 keeps time over many events.
@@ -130,7 +142,8 @@ def _mutating_and_merging(
 
 
 def _hop(now: Ancestry, actor: Array, applies: Array, origin: Array, target: Array) -> Ancestry:
-    moving, applies = _is(now, actor), applies[None]
+    """Move the actor from `origin` to `target`, in the lanes where this `applies`."""
+    moving, applies = _mask(now, actor), applies[None]
     joined, left = now.sites == target[None], now.sites == origin[None]
     cohabitants = jnp.where(
         moving, joined.sum(axis=0, dtype=jnp.int32)[None], now.cohabitants + joined - left
@@ -142,17 +155,20 @@ def _hop(now: Ancestry, actor: Array, applies: Array, origin: Array, target: Arr
 
 
 def _merge(now: Ancestry, actor: Array, applies: Array, words: Array, time: Array) -> Ancestry:
-    present = applies[None] & (now.sites == _of(now.sites, actor)[None])
-    tickets = jnp.where(present & ~_is(now, actor), words | 1, 0)
-    partner = _last(tickets == tickets.max(axis=0)[None])
+    """Merge the actor with a random lineage on its site, in the lanes where this `applies`."""
+    present = applies[None] & (now.sites == _value_of(now.sites, actor)[None])
+    # The highest word wins. Setting its last bit keeps every candidate above the 0 of the others.
+    tickets = jnp.where(present & ~_mask(now, actor), words | 1, 0)
+    partner = _last_marked(tickets == tickets.max(axis=0)[None])
     pair = jnp.stack([jnp.minimum(actor, partner), jnp.maximum(actor, partner)])
-    carried = _of(now.carried, actor), _of(now.carried, partner)
+    carried = _value_of(now.carried, actor), _value_of(now.carried, partner)
+    # The species that the two carry become one, named for the lower. n, for no species, is the highest.
     kept, lost = jnp.minimum(*carried)[None], jnp.maximum(*carried)[None]
-    entry = (applies[None] & _is(now, now.merged))[:-1]
+    entry = (applies[None] & _mask(now, now.merged))[:-1]  # The next free row in the record of mergers.
     return now._replace(
-        sites=jnp.where(present & _is(now, pair[1]), -1, now.sites),
+        sites=jnp.where(present & _mask(now, pair[1]), -1, now.sites),
         cohabitants=now.cohabitants - present,
-        carried=jnp.where(present & _is(now, pair[0]), kept, now.carried),
+        carried=jnp.where(present & _mask(now, pair[0]), kept, now.carried),
         species=jnp.where(applies[None] & (now.species == lost), kept, now.species),
         merged=now.merged + applies,
         merger_times=jnp.where(entry, time[None], now.merger_times),
@@ -160,16 +176,16 @@ def _merge(now: Ancestry, actor: Array, applies: Array, words: Array, time: Arra
     )
 
 
-def _is(now: Ancestry, member: Array) -> Array:
+def _mask(now: Ancestry, member: Array) -> Array:
     """Marks one member in each lane."""
     return lax.broadcasted_iota(jnp.int32, now.sites.shape, 0) == member[None]
 
 
-def _of(values: Array, member: Array) -> Array:
+def _value_of(values: Array, member: Array) -> Array:
     """The value of one member in each lane."""
     return jnp.take_along_axis(values, member[None], axis=0, mode="promise_in_bounds")[0]
 
 
-def _last(marked: Array) -> Array:
+def _last_marked(marked: Array) -> Array:
     """The last marked member in each lane."""
     return jnp.where(marked, lax.broadcasted_iota(jnp.int32, marked.shape, 0), 0).max(axis=0)
