@@ -1,4 +1,8 @@
-"""The two sweeps through a history, and the choice of a method for each epoch."""
+"""The two sweeps through a history, and the choice of a method for each epoch.
+
+`curves` advances a pair from the present into the past. `mean_times` recedes from the oldest epoch to the
+present, with T_ij for all pairs at once. `history_types` says what a method must offer for each.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -19,7 +23,7 @@ from jaxcopy.solvers import history_series as series
 from jaxcopy.solvers import history_squaring as squaring
 from jaxcopy.solvers import history_stiff as stiff
 from jaxcopy.solvers.history_krylov import TIMES_AT_ONCE
-from jaxcopy.solvers.history_types import constant, rounding
+from jaxcopy.solvers.history_types import rounding, stop_gradient
 
 _MOST_DENSE_DEMES = 40  # 820 states, whose squaring takes a few seconds.
 _MOST_TRACED_DENSE_DEMES = 24  # Stiffness is then unknown, and products are far cheaper where they suffice.
@@ -28,12 +32,15 @@ _SERIES_ARRAYS, _KRYLOV_ARRAYS = 12, 40 + BASIS + 3 * TIMES_AT_ONCE  # N x N arr
 
 
 def _method(epoch: Epoch, duration: Array) -> Literal["series", "squaring", "stiff"]:
+    """The cheapest for this epoch. Its events are the hops and mergers that the fastest pair would have."""
     is_constant = epoch.growth is None
     if not is_on_host():
         return "squaring" if is_constant and epoch.size <= _MOST_TRACED_DENSE_DEMES else "series"
     events, states = stiff.events(epoch, duration), epoch.size * (epoch.size + 1) / 2
     if is_constant and epoch.size <= _MOST_DENSE_DEMES:
-        return "squaring" if events > 64 + states**3 / 2e4 else "series"  # Where they cost about the same.
+        # Squaring multiplies dense matrices over the states. It costs about as much as so many events.
+        break_even = 64 + states**3 / 2e4
+        return "squaring" if events > break_even else "series"
     if events <= _IMPLICIT_EVENTS:
         return "series"
     if is_constant or epoch.size <= _MOST_DENSE_DEMES:
@@ -59,15 +66,15 @@ def _checked(epoch: Epoch, end: Array) -> tuple[Epoch, Array, Array]:
     return epoch, xp.where(valid, end - epoch.start, 0), xp.where(valid, 0, xp.nan)
 
 
-def _share(rtol: Array, spent: Array) -> Array:
+def _error_allowance(rtol: Array, spent: Array) -> Array:
     """What one epoch may add to the error. Most add next to nothing, so it can be half of what is left."""
     return (rtol - spent) / 2
 
 
 def _recede(epoch: Epoch, end: Array, later: Solved, entry: Array | None, rtol: Array) -> Solved:
     """T_ij at the start of an epoch, from those at the start of the older one, which `entry` leads into."""
-    (epoch, duration, fault), rtol = _checked(epoch, end), _share(rtol, later.error)
-    if is_on_host() and not rtol + fault > 0:
+    (epoch, duration, nan_if_invalid), rtol = _checked(epoch, end), _error_allowance(rtol, later.error)
+    if is_on_host() and not rtol + nan_if_invalid > 0:
         return Solved(xp.full((epoch.size, epoch.size), xp.nan), xp.full((), xp.inf))
     times = later.x.astype(float) if entry is None else matmul(matmul(entry, later.x.astype(float)), entry.T)
     times, method = symmetric_part(times, open_pairs(epoch.c)), _method(epoch, duration)
@@ -78,22 +85,25 @@ def _recede(epoch: Epoch, end: Array, later: Solved, entry: Array | None, rtol: 
     else:
         times, error = series.recede(epoch, times, duration, rtol)
     # Every T_ij is a positive sum of the later ones, so relative errors only add up.
-    return Solved(times, later.error + constant(error) + fault)
+    return Solved(times, later.error + stop_gradient(error) + nan_if_invalid)
 
 
 def mean_times(epochs: Sequence[Epoch], oldest: Array, rtol: float) -> Solved:
     """T_ij at present, from those within the oldest epoch."""
-    found = Solved(oldest, evaluate(_fault_of_first, epochs[0].start))
+    found = Solved(oldest, evaluate(_nan_unless_present, epochs[0].start))
     for epoch, older in reversed(list(itertools.pairwise(epochs))):
         found = evaluate(_recede, epoch, older.start, found, older.entry, rtol)
     return found
 
 
-def _fault_of_first(start: Array) -> Array:
+def _nan_unless_present(start: Array) -> Array:
+    """The error that a sweep begins with: 0, or NaN if the first epoch does not start at time 0."""
     return xp.where(start == 0, 0.0, xp.nan)
 
 
 class Curves(NamedTuple):
+    """The survival and coalescence rate at each time, and the state that the next epoch goes on from."""
+
     log_survival: Array
     rate: Array
     error: Array
@@ -105,11 +115,11 @@ class Curves(NamedTuple):
 
 def _advance(epoch: Epoch, end: Array, earlier: Curves, times: Array, rtol: Array) -> Curves:
     """Fill in the curves from the start of an epoch onwards. Older epochs will overwrite their part."""
-    (epoch, duration, fault), rtol = _checked(epoch, end), _share(rtol, earlier.error)
+    (epoch, duration, nan_if_invalid), rtol = _checked(epoch, end), _error_allowance(rtol, earlier.error)
     times, phi = times.astype(float), earlier.phi
     reached, goes_on = times >= epoch.start, (times >= end).any()
-    if is_on_host() and not (reached.any() and rtol + fault > 0):
-        return earlier._replace(error=earlier.error + fault)
+    if is_on_host() and not (reached.any() and rtol + nan_if_invalid > 0):
+        return earlier._replace(error=earlier.error + nan_if_invalid)
     phi = phi if epoch.entry is None else matmul(matmul(epoch.entry.T, phi), epoch.entry)
     phi = symmetric_part(phi, open_pairs(epoch.c))  # Where c is infinite, some pairs merge on entering.
     mass = phi.sum()
@@ -117,7 +127,8 @@ def _advance(epoch: Epoch, end: Array, earlier: Curves, times: Array, rtol: Arra
     spans = xp.where(reached & (times < end), times - epoch.start, 0)
     # Some time must pass even if none is asked for, or the curves would have no slope.
     moment = xp.minimum(duration, 1 / xp.where(epoch.fastest > 0, epoch.fastest, 1))
-    last = xp.where(goes_on, duration, constant(xp.where(spans.max() > 0, spans.max(), moment)))
+    last = xp.where(goes_on, duration, stop_gradient(xp.where(spans.max() > 0, spans.max(), moment)))
+    # One more time is added, at which the next epoch takes over. The curves below leave it out.
     spans, method = xp.append(spans, last), _method(epoch, last)
     if method == "squaring":
         found = squaring.advance(epoch, phi / mass, spans)
@@ -130,18 +141,19 @@ def _advance(epoch: Epoch, end: Array, earlier: Curves, times: Array, rtol: Arra
     # exp turns the rounding of a logarithm into a relative error, until it underflows.
     decay = xp.minimum(-logs[-1], -xp.log(xp.finfo(logs.dtype).tiny))
     return Curves(
-        xp.where(reached, logs[:-1], earlier.log_survival),
-        xp.where(reached, found.rate[:-1], earlier.rate),
-        earlier.error + constant(found.error + 2 * rounding() * decay) + fault,
-        found.phi,
-        logs[-1],
+        log_survival=xp.where(reached, logs[:-1], earlier.log_survival),
+        rate=xp.where(reached, found.rate[:-1], earlier.rate),
+        error=earlier.error + stop_gradient(found.error + 2 * rounding() * decay) + nan_if_invalid,
+        phi=found.phi,
+        log_reached=logs[-1],
     )
 
 
 def _present(start: Array, times: Array, size: int, pair: tuple[int, int]) -> Curves:
+    """The state at time 0, when the pair is surely on its two demes."""
     first, second = (xp.arange(size) == deme for deme in pair)
     phi = xp.outer(first, second).astype(float)
-    error = _fault_of_first(start) + xp.where(((times >= 0) & (times < xp.inf)).all(), 0, xp.nan)
+    error = _nan_unless_present(start) + xp.where(((times >= 0) & (times < xp.inf)).all(), 0, xp.nan)
     return Curves(xp.zeros(len(times)), xp.zeros(len(times)), error, (phi + phi.T) / 2, xp.zeros(()))
 
 

@@ -1,7 +1,7 @@
 """A stiff epoch of many demes of constant size, by Krylov bases of the resolvent. It runs on the host only.
 
-It does not bound the error of a small entry. With `again` it takes other shifts, so that two runs can be
-compared.
+It does not bound the error of a small entry. With `is_check` it takes other shifts, so that two runs can
+be compared.
 """
 
 import dataclasses
@@ -50,8 +50,12 @@ class _Flow:
     source: float = 0.0
     transposed: bool = False
 
-    def __call__(self, start: Any, times: Any, rtol: Any, again: bool, scale: Any) -> Any:
-        """x at each time, or NaN. A last entry stands for the source, and should be of x's `scale`."""
+    def __call__(self, start: Any, times: Any, rtol: Any, is_check: bool, scale: Any) -> Any:
+        """x at each time, or NaN.
+
+        `evolve` knows no source. So its vector is x / `scale`, flattened, and then one entry that stays
+        constant and feeds the source in. `scale` should be x's size, so that neither part swamps the other.
+        """
         model, support, transposed = self.model, self.support, self.transposed
         is_spectral = model.reversible and model.size > 1 and np.ptp(model.log_weights) < _WIDEST_WEIGHTS
         spectrum = symmetric_spectrum(model) if is_spectral else None
@@ -59,6 +63,7 @@ class _Flow:
         gain = support * (self.source / scale / model.unit)
 
         def square(x: Any) -> Any:
+            """The N x N array within a vector of `evolve`."""
             return symmetric_part(x[:-1].reshape(support.shape), support)
 
         def resolvent_at(shift: Any) -> LinearMap:
@@ -72,7 +77,7 @@ class _Flow:
                 solved, error = solve_pairs(
                     model, inverse, shift, b, rtol / 100, transposed=transposed, support=support
                 )
-                # A rough x all but vanishes here, so the error counts beside x, and not beside what is left.
+                # An x of fast modes all but vanishes here, so the error counts beside x, not what is left.
                 is_accurate = error * np.abs(solved).max() <= rtol / 4 * np.abs(x).max()
                 return np.append(solved * support, x[-1]) * (1 if is_accurate else np.nan)
 
@@ -82,17 +87,16 @@ class _Flow:
             return np.append(pairs(square(x)) + x[-1] * gain, 0)
 
         # An earlier first time moves the shift of the resolvent, and so gives other errors.
-        spans = model.unit * np.array([0.7 * times[0]] * again + list(times))
+        spans = model.unit * np.array([0.7 * times[0]] * is_check + list(times))
         x: Any = np.append(start / scale, self.source > 0)
         found = evolve(
             apply, resolvent_at, x, spans, fastest=model.fastest, short=0 * spans[0], rtol=rtol / 4
         )
-        if (
-            again
-        ):  # Both runs may round alike, so this one shows what rounding could have left of larger values.
+        if is_check:
+            # Both runs may round alike, so this one shows what rounding could have left of larger values.
             sizes = np.abs(found).max(axis=1, keepdims=True)
             found = found + _NOISE * sizes * np.maximum(np.abs(x), (np.abs(found) / sizes).max(axis=0))
-        return scale * np.array([square(row) for row in found[int(again) :]])
+        return scale * np.array([square(row) for row in found[int(is_check) :]])
 
 
 def _flow_of_chances(epoch: Epoch, possible: Any, rtol: Any) -> tuple[_Flow, Any]:
@@ -101,18 +105,21 @@ def _flow_of_chances(epoch: Epoch, possible: Any, rtol: Any) -> tuple[_Flow, Any
     B, unlike its transpose, is applied by differences, which keep slow merging beside fast hops. And
     phi_kl / (Q_k Q_l) follows the B of the reversed hops, Q_j m_ji / Q_i, if every deme has a Q_k > 0.
     """
-    model, back = _prepared(epoch.rates, epoch.c), epoch.rates.T
+    model, transpose = _prepared(epoch.rates, epoch.c), epoch.rates.T
     q: Any = np.exp(model.log_weights)
-    back, exits = (
-        back.with_values(back.values * back.at_columns(q) / back.at_rows(q)),
-        exit_rates(epoch.rates),
-    )
+    back = transpose.with_values(transpose.values * transpose.at_columns(q) / transpose.at_rows(q))
+    exits = exit_rates(epoch.rates)
+    # The reversed hops leave each deme at the same rate as the true ones only if q is stationary.
     if np.ptp(model.log_weights) < _WIDEST_WEIGHTS and np.allclose(exit_rates(back), exits, rtol / 100, 0):
         return _Flow(model if model.reversible else _prepared(back, epoch.c), possible), np.outer(q, q)
     return _Flow(model, possible, transposed=True), np.ones(())
 
 
-def path(epoch: Epoch, phi: Any, possible: Any, times: np.ndarray, rtol: Any, again: bool) -> Path:
+def path(epoch: Epoch, phi: Any, possible: Any, times: np.ndarray, rtol: Any, is_check: bool) -> Path:
+    """phi and the logarithm of survival at each time. `possible` marks the pairs that phi can reach.
+
+    It goes in stretches of at most `_LONGEST_DECAY` e-folds, and after each scales phi to sum to 1 again.
+    """
     (flow, weights), hazards = _flow_of_chances(epoch, possible, rtol), epoch.hazards()
     now, log_survival, waiting, decays, settled = 0.0, 0.0, list(times), 0, False
     while waiting and decays <= _MOST_DECAYS + len(times):
@@ -125,7 +132,7 @@ def path(epoch: Epoch, phi: Any, possible: Any, times: np.ndarray, rtol: Any, ag
         # The rounding of the transpose leaks alike in both runs, so comparing them would not show it.
         if flow.transposed and rounding() / 2 * epoch.fastest * targets[-1] > rtol:
             return
-        found = weights * flow(phi / weights, np.array(targets) - now, rtol, again, (phi / weights).max())
+        found = weights * flow(phi / weights, np.array(targets) - now, rtol, is_check, (phi / weights).max())
         masses = found.sum(axis=(1, 2))
         if not masses.min() > 0:
             return
@@ -139,9 +146,11 @@ def path(epoch: Epoch, phi: Any, possible: Any, times: np.ndarray, rtol: Any, ag
         settled = log_survival < _UNDERFLOW and now == limit and np.abs(phi - last).max() <= rtol * phi.max()
 
 
-def mean_times_before(epoch: Epoch, mean_times: Any, duration: Any, rtol: Any, again: bool) -> Any:
+def mean_times_before(epoch: Epoch, mean_times: Any, duration: Any, rtol: Any, is_check: bool) -> Any:
+    """T_ij at the younger end of `duration`, from those at the older."""
     flow = _Flow(_prepared(epoch.rates, epoch.c), open_pairs(epoch.c), source=1)
     bound = mean_times.max() + duration
-    found = flow(mean_times, [duration], rtol, again, bound)[0]
+    found = flow(mean_times, [duration], rtol, is_check, bound)[0]
+    # Errors are relative to the scale. If the bound was far above the times, solve again at their own.
     scale = max(mean_times.max(), found.max())
-    return flow(mean_times, [duration], rtol, again, scale)[0] if scale < bound / 8 else found
+    return flow(mean_times, [duration], rtol, is_check, scale)[0] if scale < bound / 8 else found

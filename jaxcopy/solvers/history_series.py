@@ -19,8 +19,10 @@ from jaxcopy.backend import cond, inner, xp
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.history_epoch import Epoch
 from jaxcopy.model.operators import open_pairs, with_diagonal
-from jaxcopy.solvers.history_types import Advance, bounded_loop, constant, rounding
+from jaxcopy.solvers.history_types import Advance, bounded_loop, rounding, stop_gradient
 
+EVENTS_PER_STEP = 64  # The terms grow to exp(events), far from overflow.
+_EVENTS_PER_FLOAT32_STEP = 16
 _MOST_GROWTH = 0.25  # The relative change of a size in one step. c_j then falls by this factor or faster.
 _GROWTH_TERMS = 28  # 0.25^28 is below rounding.
 _TRACED_LOOP = (32, 32)  # 1024 terms reach underflow. As many steps are a limit on stiffness.
@@ -28,13 +30,17 @@ _TRACED_LOOP = (32, 32)  # 1024 terms reach underflow. As many steps are a limit
 
 class _Step(NamedTuple):
     length: Array
+    """h"""
     fastest: Array
+    """f"""
 
 
 def _plan(epoch: Epoch, remaining: Array) -> _Step:
-    events = 64 if rounding() < 1e-10 else 16  # The terms grow to exp(events), far from overflow.
+    """The next step: as long as the events and the growth allow, and at most the time that remains."""
+    is_float64 = rounding() < 1e-10
+    events = EVENTS_PER_STEP if is_float64 else _EVENTS_PER_FLOAT32_STEP
     fastest = xp.where(epoch.fastest > 0, epoch.fastest, 1 / xp.where(remaining > 0, remaining, 1))
-    pace = fastest / events
+    pace = fastest / events  # Steps per unit of time.
     if epoch.growth is not None:
         growth = xp.abs(epoch.growth.exponential) + xp.abs(epoch.growth.linear)
         fastest = fastest + epoch.c.max() * _MOST_GROWTH / (1 - _MOST_GROWTH)
@@ -42,8 +48,9 @@ def _plan(epoch: Epoch, remaining: Array) -> _Step:
         pace = xp.stack(
             [fastest / events, growth.max() / _MOST_GROWTH, xp.sqrt(epoch.c * growth).max()]
         ).max()
-    longest = constant(remaining - (remaining - 1 / pace))  # Rounded so that the clock takes it exactly.
-    return _Step(xp.where(remaining <= longest, remaining, longest), constant(fastest))
+    # Subtracting twice rounds the step, so that the clock takes it exactly.
+    longest = stop_gradient(remaining - (remaining - 1 / pace))
+    return _Step(xp.where(remaining <= longest, remaining, longest), stop_gradient(fastest))
 
 
 def _taylor_coefficients(epoch: Epoch, length: Array) -> Array:
@@ -56,8 +63,12 @@ def _taylor_coefficients(epoch: Epoch, length: Array) -> Array:
 
 
 class _Series(NamedTuple):
+    """The sum over one step, as far as it has got."""
+
     order: Array
+    """k"""
     term: Array
+    """y_k"""
     total: Array
     source: Array
     """The term of exp(f s h), which is what the 1 in T' = B T + 1 becomes."""
@@ -66,6 +77,7 @@ class _Series(NamedTuple):
     powers: Array
     """s^k at each time that is watched."""
     readings: Array
+    """The sum of s^k `_read(y_k)`, in a row for each of those times."""
     settled: Array
 
 
@@ -76,22 +88,17 @@ def _read(phi: Array, collisions: Array) -> Array:
 
 def _sum_series(epoch: Epoch, x: Array, step: _Step, fractions: Array | None) -> _Series:
     """For phi, which is read at these fractions s of the step; or with None, for the mean times."""
-    pairs, events = (
-        epoch.pairs(transposed=fractions is not None, shift=step.fastest),
-        step.length * step.fastest,
-    )
+    pairs = epoch.pairs(transposed=fractions is not None, shift=step.fastest)
+    events = step.length * step.fastest
     coefficients = None if epoch.growth is None else _taylor_coefficients(epoch, step.length)
     collisions, support = epoch.collisions(), open_pairs(epoch.c)
     digits, tiny = -math.log(rounding()), xp.finfo(x.dtype).tiny / rounding()
-    fewest = constant(events + xp.sqrt(2 * digits * events) + 0.75 * digits)  # Past the tail of the Poisson.
+    # The terms go as a Poisson distribution of mean `events`. So many reach past its tail.
+    fewest = stop_gradient(events + xp.sqrt(2 * digits * events) + 0.75 * digits)
 
     def add_term(series: _Series) -> _Series:
-        order, diagonals, powers, readings = (
-            series.order + 1,
-            series.diagonals,
-            series.powers,
-            series.readings,
-        )
+        order = series.order + 1
+        diagonals, powers, readings = series.diagonals, series.powers, series.readings
         term = pairs(series.term)
         if coefficients is not None and diagonals is not None:
             term = with_diagonal(term, xp.diag(term) - (coefficients * diagonals).sum(axis=0))
@@ -109,32 +116,47 @@ def _sum_series(epoch: Epoch, x: Array, step: _Step, fractions: Array | None) ->
             lambda: xp.asarray(False),
             lambda: ~(xp.abs(term) > rounding() * xp.abs(total) + tiny).any(),
         )
-        return _Series(
-            order, term, total, series.source * events / order, diagonals, powers, readings, settled
-        )
+        source = series.source * events / order
+        return _Series(order, term, total, source, diagonals, powers, readings, settled)
 
     powers = xp.ones(0 if fractions is None else len(fractions))
     diagonals = None if coefficients is None else xp.zeros_like(coefficients)
     readings = xp.outer(powers, _read(x, collisions))
-    first = _Series(xp.zeros(()), x, x, xp.ones(()), diagonals, powers, readings, xp.asarray(False))
+    first = _Series(
+        order=xp.zeros(()),
+        term=x,
+        total=x,
+        source=xp.ones(()),
+        diagonals=diagonals,
+        powers=powers,
+        readings=readings,
+        settled=xp.asarray(False),
+    )
     return bounded_loop(lambda series: ~series.settled, add_term, first, *_TRACED_LOOP)
 
 
 def _error(step: _Step, series: _Series) -> Array:
     """Rounding alone, which moves each decay rate by a few units in the last place of the fastest."""
-    return constant(xp.where(series.settled, rounding() * (4 + 2 * step.length * step.fastest), xp.inf))
+    return stop_gradient(xp.where(series.settled, rounding() * (4 + 2 * step.length * step.fastest), xp.inf))
 
 
 class _March(NamedTuple):
+    """The state between two steps. The last three fields serve phi only."""
+
     x: Array
+    """phi, scaled to sum to 1, or the mean times."""
     remaining: Array
     error: Array
     log_scale: Array
+    """The logarithm of the survival so far, which has been divided out of phi."""
     log_survival: Array
+    """At each of the times, like `rate`."""
     rate: Array
 
 
 def _march(epoch: Epoch, x: Array, duration: Array, times: Array | None, rtol: Array) -> _March:
+    """Step through `duration`: with phi, which is read at `times`; or with None, with the mean times."""
+
     def take_step(march: _March) -> _March:
         now = duration - march.remaining
         current = epoch.after(now)
@@ -152,21 +174,20 @@ def _march(epoch: Epoch, x: Array, duration: Array, times: Array | None, rtol: A
         log_survival = march.log_scale + xp.log(mass) - elapsed * step.fastest
         rate = (colliding + (current.c_at(elapsed) * together).sum(axis=1)) / mass
         return _March(
-            series.total / series.total.sum(),
-            remaining,
-            march.error + _error(step, series),
-            march.log_scale + (xp.log(series.total.sum()) - events),
-            xp.where(ahead, log_survival, march.log_survival),
-            xp.where(ahead, rate, march.rate),
+            x=series.total / series.total.sum(),
+            remaining=remaining,
+            error=march.error + _error(step, series),
+            log_scale=march.log_scale + (xp.log(series.total.sum()) - events),
+            log_survival=xp.where(ahead, log_survival, march.log_survival),
+            rate=xp.where(ahead, rate, march.rate),
         )
 
     def unfinished(march: _March) -> Array:
         return (march.remaining > 0) & (march.error <= rtol)
 
     zero, curve = xp.zeros(()), xp.full(0 if times is None else len(times), xp.nan)
-    end = bounded_loop(
-        unfinished, take_step, _March(x, duration + zero, zero, zero, curve, curve), *_TRACED_LOOP
-    )
+    start = _March(x, remaining=duration + zero, error=zero, log_scale=zero, log_survival=curve, rate=curve)
+    end = bounded_loop(unfinished, take_step, start, *_TRACED_LOOP)
     return end._replace(error=xp.where(end.remaining > 0, xp.inf, end.error))
 
 

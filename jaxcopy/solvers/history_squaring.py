@@ -15,10 +15,10 @@ from jaxcopy.backend import fori_loop, matmul, xp
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.history_epoch import Epoch
 from jaxcopy.model.operators import generator, open_pairs
-from jaxcopy.solvers.history_types import Advance, bounded_loop, constant, rounding
+from jaxcopy.solvers.history_types import Advance, bounded_loop, rounding, stop_gradient
 
 _FURTHER_TERMS = 16  # Beyond the longest path between two pairs. 0.5^16 / 16! is below rounding.
-_MOST_TRACED_SQUARINGS = 96
+_MOST_TRACED_SQUARINGS = 96  # A traced loop needs a limit. This one allows some 1e28 events.
 
 
 def as_states(x: Array) -> Array:
@@ -27,6 +27,7 @@ def as_states(x: Array) -> Array:
 
 
 def as_array(states: Array, size: int) -> Array:
+    """The inverse of `as_states`."""
     position = np.zeros((size, size), int)
     position[np.triu_indices(size)] = np.arange(len(states))
     return states[np.maximum(position, position.T)]
@@ -42,10 +43,11 @@ def state_generator(epoch: Epoch) -> Array:
     a, (i, j) = generator(epoch.rates), np.triu_indices(epoch.size)
 
     def hop(mover: np.ndarray, other: np.ndarray) -> Array:
-        return a[mover][:, i] * (other[:, None] == j[None, :]) + a[mover][:, j] * (
-            other[:, None] == i[None, :]
-        )
+        """The rate into each state (i, j), by a hop of `mover` while `other` stays."""
+        other_on_j, other_on_i = other[:, None] == j[None, :], other[:, None] == i[None, :]
+        return a[mover][:, i] * other_on_j + a[mover][:, j] * other_on_i
 
+    # `hop` counts a state with i = j twice, and the last factor halves it.
     b = (hop(i, j) + hop(j, i)) * (orderings(epoch.size) / 2)[None, :]
     is_open = as_states(open_pairs(epoch.c))
     return xp.where(is_open[:, None] & is_open[None, :], b - xp.diag(as_states(xp.diag(epoch.c_at(0.0)))), 0)
@@ -64,11 +66,13 @@ class _Passage(NamedTuple):
 def _joined(first: _Passage, second: _Passage) -> _Passage:
     """One after the other. `second` has a row for each state."""
     logs = second.log_survival[None, :]
-    best = constant(xp.where(first.distribution > 0, logs, -xp.inf).max(axis=1))
+    # Survivals are taken relative to the best that each row can reach, so that their sum cannot underflow.
+    best = stop_gradient(xp.where(first.distribution > 0, logs, -xp.inf).max(axis=1))
     # The cap touches only states with no chance, where 0 times infinity would be NaN.
     cap = math.log(xp.finfo(logs.dtype).max) / 4
     weights = first.distribution * xp.exp(xp.minimum(logs - best[:, None], cap))
     total, merged = weights.sum(axis=1), -matmul(first.distribution, xp.expm1(second.log_survival))
+    # While few merge, log1p keeps their digits. The 0.75 only keeps the branch that is not taken finite.
     further = xp.where(merged < 0.5, xp.log1p(-xp.minimum(merged, 0.75)), best + xp.log(total))
     distribution = matmul(weights, second.distribution)
     return _Passage(
@@ -78,7 +82,7 @@ def _joined(first: _Passage, second: _Passage) -> _Passage:
     )
 
 
-def _brief(epoch: Epoch, starts: Array, times: Array, fastest: Array) -> _Passage:
+def _short_passage(epoch: Epoch, starts: Array, times: Array, fastest: Array) -> _Passage:
     """From each row of `starts`, over a time below 0.5 / `fastest`, by a series of positive terms."""
     count = starts.shape[1]
     # Two more states: one gathers what has merged, and one counts the time spent apart.
@@ -91,13 +95,16 @@ def _brief(epoch: Epoch, starts: Array, times: Array, fastest: Array) -> _Passag
         return starts + matmul(total, b) * (times / (terms - k))[:, None]
 
     total = fori_loop(0, terms, horner, starts) * xp.exp(-fastest * times)[:, None]
-    apart = total[:, :count]
-    return _Passage(xp.log1p(-total[:, count]), apart / apart.sum(axis=1, keepdims=True), total[:, count + 1])
+    apart, merged, time_apart = total[:, :count], total[:, count], total[:, count + 1]
+    return _Passage(xp.log1p(-merged), apart / apart.sum(axis=1, keepdims=True), time_apart)
 
 
 class _Doubling(NamedTuple):
+    """Exponentiation by squaring, which takes one binary digit of `steps` at each turn."""
+
     found: _Passage
     power: _Passage
+    """From every state, over 1, 2, 4, ... steps."""
     steps: Array
     """How many times each row has yet to go through `power`."""
 
@@ -105,11 +112,12 @@ class _Doubling(NamedTuple):
 def _passage(epoch: Epoch, starts: Array, times: Array) -> tuple[_Passage, Array]:
     """From each row of `starts` over its own time, and the error of that."""
     longest = xp.where(times.max() > 0, times.max(), 1)
-    _, exponent = xp.frexp(constant(xp.maximum(epoch.fastest, 1 / longest)))
+    _, exponent = xp.frexp(stop_gradient(xp.maximum(epoch.fastest, 1 / longest)))
     fastest = xp.ldexp(xp.ones(()), exponent)  # A power of 2 divides the times exactly.
     step, rows, count = 0.5 / fastest, *starts.shape
-    steps = xp.floor(constant(times) / step)
-    brief = _brief(
+    steps = xp.floor(stop_gradient(times) / step)
+    # One series gives both each row's remainder after its whole steps, and one step from every state.
+    short = _short_passage(
         epoch,
         xp.concatenate([starts, xp.eye(count)]),
         xp.concatenate([times - steps * step, xp.full(count, step)]),
@@ -125,9 +133,10 @@ def _passage(epoch: Epoch, starts: Array, times: Array) -> tuple[_Passage, Array
         return ((state.steps > 0) & (state.steps < xp.inf)).any()
 
     first = _Doubling(
-        _Passage(*(part[:rows] for part in brief)), _Passage(*(part[rows:] for part in brief)), steps
+        _Passage(*(part[:rows] for part in short)), _Passage(*(part[rows:] for part in short)), steps
     )
     end = bounded_loop(unfinished, double, first, _MOST_TRACED_SQUARINGS)
+    # A few roundings for the series, and two more for each squaring.
     error = rounding() * (8 + 2 * xp.log2(1 + steps.max()))
     return end.found, xp.where((end.steps == 0).all(), error, xp.inf)
 

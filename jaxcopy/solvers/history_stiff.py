@@ -15,7 +15,7 @@ from jaxcopy.solvers import history_ode as ode
 from jaxcopy.solvers import history_series as series
 from jaxcopy.solvers.history_types import Advance, rounding
 
-_SERIES_EVENTS = 64  # One step of the series.
+_SERIES_EVENTS = series.EVENTS_PER_STEP  # The margin that is left to the series: one step of it.
 _LEAST_MEETING = 1e-3  # The share of phi's peak that merging pairs must hold, to stand above Krylov's errors.
 _MOST_EVENTS = 1e6  # Minutes of products on a few demes.
 _MOST_WORK = 2e10  # Events times N^2: a quarter of an hour of them on many.
@@ -26,6 +26,7 @@ def events(epoch: Epoch, duration: Any) -> Any:
     if epoch.growth is None:
         return epoch.fastest * duration
     exponential, linear = (rate * duration for rate in epoch.growth)
+    # The mean of c over the duration, for either kind of growth. exprel(x) is (exp(x) - 1) / x.
     mean_c = epoch.c * exprel(exponential) / exprel(np.log1p(linear))
     return (2 * exit_rates(epoch.rates) + mean_c).max() * duration
 
@@ -57,12 +58,15 @@ def recede(epoch: Epoch, mean_times: Any, duration: Any, rtol: Any) -> Solved:
     """Products go last. They damp the errors in the small T_ii of tiny demes, and carry a bound along."""
     method, margin = (krylov if epoch.growth is None else ode).mean_times_before, _margin(epoch, duration)
     older = epoch.after(margin)
-    found, check = (method(older, mean_times, duration - margin, rtol, again) for again in (False, True))
-    ours, most = (series.recede(epoch, x, margin, rtol) for x in (found, found + np.abs(found - check)))
-    error = ours.error + _disagreement(ours.x, most.x)
+    found, check = (
+        method(older, mean_times, duration - margin, rtol, is_check) for is_check in (False, True)
+    )
+    # Larger times stay larger, so what remains of the runs' difference after the margin is the error.
+    result, upper = (series.recede(epoch, x, margin, rtol) for x in (found, found + np.abs(found - check)))
+    error = result.error + _disagreement(result.x, upper.x)
     if error > rtol and _affordable(epoch, duration, rtol):
         return series.recede(epoch, mean_times, duration, rtol)
-    return Solved(ours.x, error)
+    return Solved(result.x, error)
 
 
 def _possible_pairs(epoch: Epoch, phi: Any) -> Any:
@@ -93,11 +97,12 @@ def _continued(progress: _Progress, times: Any, until: Any, method: Any) -> _Pro
 
 
 def _implicitly(epoch: Epoch, phi: Any, times: Any, possible: Any, needs_phi: bool, rtol: Any) -> Advance:
+    """Two runs of the implicit method, whose difference is the error. That of phi counts if `needs_phi`."""
     method, collisions = (krylov if epoch.growth is None else ode).path, epoch.collisions()
 
-    def run(again: bool) -> Any:
+    def run(is_check: bool) -> Any:
         logs, rates, last = np.full(len(times), np.nan), np.full(len(times), np.nan), phi
-        for k, (last, log_survival) in enumerate(method(epoch, phi, possible, times, rtol, again)):
+        for k, (last, log_survival) in enumerate(method(epoch, phi, possible, times, rtol, is_check)):
             logs[k] = log_survival
             rates[k] = (collisions * last).sum() + epoch.c_at(times[k]) @ np.diag(last)
         return last, logs, rates
@@ -123,7 +128,8 @@ def advance(epoch: Epoch, phi: Any, times: Any, needs_phi: bool, rtol: Any) -> A
     def has_spread(phi: Any) -> bool:
         return (hazards * phi).sum() >= _LEAST_MEETING * hazards.sum() * phi.max()
 
-    start = _Progress(0.0, 0.0, Advance(phi, np.nan * times, np.nan * times, xp.zeros(())))
+    unknown = Advance(phi, log_survival=np.nan * times, rate=np.nan * times, error=xp.zeros(()))
+    start = _Progress(now=0.0, log_survival=0.0, found=unknown)
     progress = by_products(start, _margin(epoch, end))
     while epoch.growth is None and not has_spread(progress.found.phi):
         # phi may stay uneven for good, so stop at the time that a walk needs to cross a line of N sites.

@@ -31,8 +31,8 @@ class Advance(NamedTuple):
     """Relative, of the survival, the rate and each entry of phi."""
 
 
-def constant(value: Any) -> Array:
-    """A choice of the method, such as a step, on which the answer does not depend."""
+def stop_gradient(value: Any) -> Array:
+    """On either engine. It marks an error, or a choice such as a step, on which no answer depends."""
     return value if is_on_host() else lax.stop_gradient(value)
 
 
