@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcopy.backend import evaluate, inner, is_on_host, to_host, xp
 from jaxcopy.coalescent import methods
-from jaxcopy.coalescent.results import one_or_nan, require_converged
+from jaxcopy.coalescent.results import as_timescales, one_or_nan, require_converged
 from jaxcopy.coalescent.summaries import ring_profile
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.model.model import Model
@@ -99,7 +99,9 @@ def estimate_alone(key: Array, model: Model, goal: Goal) -> Row:
 
 def _row(model: Prepared, found: Solution, goal: Goal, further_error: Any = 0.0) -> Row:
     """The values that `goal` asks for, all NaN if any of them missed the tolerance."""
-    errors, extras = [found.error, found.relaxation.error], {}
+    times = as_timescales(found, 1 / model.unit, goal.rtol, "auto")  # Members have site size 1.
+    # A batch's errors come straight from its solver. `residual`, their maximum, would hide a negative one.
+    errors, extras = [times.residual, found.error, found.relaxation.error], {}
     slopes, accurate = None, xp.asarray(True)
     if found.vectors is not None:
         errors.append(found.vectors.error)
@@ -114,7 +116,7 @@ def _row(model: Prepared, found: Solution, goal: Goal, further_error: Any = 0.0)
     # An error that is NaN or negative counts as infinite.
     error = xp.where(xp.stack(errors) >= 0, xp.stack(errors), xp.inf).max() + further_error
     converged = (error <= goal.rtol) & accurate
-    values = {"t1": 1 / (model.unit * found.relaxation.rate), "t2": 1 / (model.unit * found.rate), **extras}
+    values = {"t1": times.t1, "t2": times.t2, **extras}
     checked = {name: one_or_nan(converged) * value for name, value in values.items()}
     return checked | {"converged": converged, "steps": found.steps, "residual": error}
 
