@@ -73,8 +73,8 @@ def observations(
             f"observed has shape {values.shape}. Give a row and a column for each of {len(row_sites)} {rows}."
             + " If its rows are individuals, give each one's site in samples." * (samples is None)
         )
-    values = _without_filler(values.astype(float))
     names = labels if samples is None else [f"sample {k + 1}" for k in range(len(row_sites))]
+    values = _without_filler(values.astype(float), names)
     if fst:
         _require_fst(values, names)
     else:  # Two samples may be identical, so long as the mean for their sites is positive.
@@ -106,15 +106,27 @@ def _site_numbers(samples: Sequence[Hashable], labels: Labels) -> np.ndarray:
     return np.array([index[sample] for sample in samples], int)
 
 
-def _without_filler(values: np.ndarray) -> np.ndarray:
-    """Programs fill the diagonal, or the triangle that they leave out, with zeros."""
-    diagonal, filled = np.eye(len(values), dtype=bool), np.nan_to_num(values) != 0
-    if not filled[diagonal].any():
+def _without_filler(values: np.ndarray, names: Sequence[Hashable]) -> np.ndarray:
+    """Programs fill the diagonal, or the triangle that they leave out, with zeros. Those become NaN.
+
+    A pair that is 0 both ways round was measured as 0. One that is 0 opposite NaN is missing if the filler
+    is 0, and was measured if the filler is NaN. The cells opposite the other values show which it is.
+    """
+    diagonal, nonzero = np.eye(len(values), dtype=bool), np.nan_to_num(values) != 0
+    if not nonzero[diagonal].any():
         values = np.where(diagonal, np.nan, values)
     # Matching labels may have shuffled a triangle, but each pair still has a value one way round only.
-    if not (filled & filled.T)[~diagonal].any():
-        values = np.where(~filled & filled.T, np.nan, values)
-    return values
+    is_triangle = not (nonzero & nonzero.T)[~diagonal].any()
+    filler, zero = values[nonzero.T & ~diagonal], values == 0
+    if not is_triangle or not (filler == 0).any():
+        return values
+    if np.isnan(filler).any():
+        for i, j in np.argwhere(zero & np.isnan(values.T))[:1]:
+            raise ValueError(
+                f"{_pair(names, i, j)} is 0 one way round and missing the other. The unused triangle holds "
+                "both zeros and blanks, so that 0 may be a value or a filler. Leave that triangle blank."
+            )
+    return np.where(zero & ~zero.T, np.nan, values)
 
 
 def _pair(names: Sequence[Hashable], i: int, j: int) -> str:

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxcopy as jc
+from jaxcopy.inference.observations import observations
 
 GRAPH = networkx.relabel_nodes(networkx.ladder_graph(3), dict(enumerate("abcdef")))
 LINKED = networkx.to_numpy_array(GRAPH)
@@ -130,6 +131,33 @@ def test_a_diagonal_or_a_triangle_of_zeros_is_unobserved(kept):
     fit = jc.fit_rates(NETWORK, kept * reference.coalescence_times(rates, 0.7), shared_c=True)
     np.testing.assert_allclose(fit.model.rates, rates, rtol=1e-3)
     np.testing.assert_array_equal(np.isnan(fit.residuals), kept + kept.T == 0)
+
+
+def fst_with_a_gap_and_a_zero():
+    """A full table that lacks the pair (4, 1), and in which (3, 2) is measured as 0."""
+    times = truth(8)[2]
+    fst = 1 - np.add.outer(np.diag(times), np.diag(times)) / (2 * times)
+    fst[4, 1] = fst[1, 4] = np.nan
+    fst[3, 2] = fst[2, 3] = 0
+    return fst
+
+
+@pytest.mark.parametrize("kept", [np.tri(6), np.tri(6).T, np.tri(6)[SHUFFLED]])
+@pytest.mark.parametrize("filler", [0, np.nan])
+@pytest.mark.parametrize("kind", [{"fst": True}, {"samples": list("abcabc"), "fst": False}])
+def test_a_triangle_keeps_its_gaps_and_its_measured_zeros(kept, filler, kind):
+    full, options = fst_with_a_gap_and_a_zero(), {"samples": None, **kind}
+    found, right = (observations(x, NETWORK.labels, **options) for x in (np.where(kept, full, filler), full))
+    assert found.weights.sum() == 14
+    np.testing.assert_array_equal(found.weights, right.weights)
+    np.testing.assert_allclose(found.logs, right.logs)
+
+
+def test_a_zero_that_may_be_filler_or_a_value_is_refused():
+    observed = np.tril(fst_with_a_gap_and_a_zero())
+    observed[0, 1:] = np.nan
+    with pytest.raises(ValueError, match="'b' and 'e' is 0 one way round and missing the other"):
+        jc.fit_rates(NETWORK, observed, fst=True)
 
 
 def test_samples_are_averaged_and_weighed_by_their_pairs():
