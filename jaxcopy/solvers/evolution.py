@@ -10,8 +10,32 @@ from jaxcopy.model.operators import open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import epsilon
 from jaxcopy.solvers.linear_system import solve_pairs
-from jaxcopy.solvers.resolvent import general_resolvent, spectral_resolvent
+from jaxcopy.solvers.resolvent import Resolvent, general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
+
+
+def checked_solve(
+    model: Prepared,
+    inverse: Resolvent,
+    shift: Array,
+    b: Array,
+    rtol: Array,
+    *,
+    input_size: Array,
+    rounding: float,
+    transposed: bool = False,
+    support: Array | None = None,
+) -> Array:
+    """(shift - B)^(-1) b for a Krylov basis of `evolve`, or NaN if it is too inexact for a result at `rtol`.
+
+    `input_size` is the largest entry of the basis vector that b comes from. `rounding` is the spacing of the
+    floats at 1.
+    """
+    goal = xp.maximum(rtol / 100, 16 * rounding)
+    solved, error = solve_pairs(model, inverse, shift, b, goal, transposed=transposed, support=support)
+    # A vector of fast modes all but vanishes here. What is left cannot be better than its own rounding.
+    only_rounding = error * xp.abs(solved).max() <= 16 * rounding * input_size
+    return xp.where((error <= rtol / 4) | only_rounding, solved, xp.nan)
 
 
 def evolved(
@@ -32,11 +56,10 @@ def evolved(
         inverse = inverse.T if transposed else inverse
 
         def resolve(x: Array) -> Array:
-            b, goal = symmetric_part(shift * x, open_pairs(model.c)), xp.maximum(rtol / 100, 16 * epsilon())
-            solved, error = solve_pairs(model, inverse, shift, b, goal, transposed=transposed)
-            # An x of fast modes all but vanishes here. What is left cannot be better than x's own rounding.
-            only_rounding = error * xp.abs(solved).max() <= 16 * epsilon() * xp.abs(x).max()
-            return xp.where((error <= rtol / 4) | only_rounding, solved, xp.nan)
+            b, size = symmetric_part(shift * x, open_pairs(model.c)), xp.abs(x).max()
+            return checked_solve(
+                model, inverse, shift, b, rtol, input_size=size, rounding=epsilon(), transposed=transposed
+            )
 
         return resolve
 

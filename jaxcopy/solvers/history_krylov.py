@@ -18,8 +18,8 @@ from jaxcopy.model.operators import exit_rates, open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.networks.components import within_components
 from jaxcopy.networks.matrices import Matrix
+from jaxcopy.solvers.evolution import checked_solve
 from jaxcopy.solvers.history_types import Path, rounding
-from jaxcopy.solvers.linear_system import solve_pairs
 from jaxcopy.solvers.resolvent import general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
 
@@ -57,6 +57,8 @@ class _Flow:
         constant and feeds the source in. `scale` should be x's size, so that neither part swamps the other.
         """
         model, support, transposed = self.model, self.support, self.transposed
+        if not model.error <= rtol:  # Both runs use the same Q_k, so comparing them would not show its error.
+            return np.full((len(times), *support.shape), np.nan)
         is_spectral = model.reversible and model.size > 1 and np.ptp(model.log_weights) < _WIDEST_WEIGHTS
         spectrum = symmetric_spectrum(model) if is_spectral else None
         pairs = model.pairs(transposed=transposed)
@@ -74,12 +76,18 @@ class _Flow:
 
             def resolve(x: Any) -> Any:
                 b = shift * square(x) + x[-1] * gain
-                solved, error = solve_pairs(
-                    model, inverse, shift, b, rtol / 100, transposed=transposed, support=support
+                solved = checked_solve(
+                    model,
+                    inverse,
+                    shift,
+                    b,
+                    rtol,
+                    input_size=np.abs(x).max(),
+                    rounding=rounding(),
+                    transposed=transposed,
+                    support=support,
                 )
-                # An x of fast modes all but vanishes here, so the error counts beside x, not what is left.
-                is_accurate = error * np.abs(solved).max() <= rtol / 4 * np.abs(x).max()
-                return np.append(solved * support, x[-1]) * (1 if is_accurate else np.nan)
+                return np.append(solved * support, x[-1])
 
             return resolve
 
@@ -111,7 +119,9 @@ def _flow_of_chances(epoch: Epoch, possible: Any, rtol: Any) -> tuple[_Flow, Any
     exits = exit_rates(epoch.rates)
     # The reversed hops leave each deme at the same rate as the true ones only if q is stationary.
     if np.ptp(model.log_weights) < _WIDEST_WEIGHTS and np.allclose(exit_rates(back), exits, rtol / 100, 0):
-        return _Flow(model if model.reversible else _prepared(back, epoch.c), possible), np.outer(q, q)
+        # They are the true hops only as far as detailed balance holds, which `model.error` measures.
+        is_balanced = model.reversible and model.error <= rtol / 100
+        return _Flow(model if is_balanced else _prepared(back, epoch.c), possible), np.outer(q, q)
     return _Flow(model, possible, transposed=True), np.ones(())
 
 

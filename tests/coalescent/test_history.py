@@ -13,6 +13,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxcopy as jc
+from jaxcopy.backend import on_host
+from jaxcopy.solvers import evolution
 
 METHODS = ["series", "squaring", "stiff"]
 
@@ -218,6 +220,29 @@ def test_resolvents_agree_with_squaring_on_stiff_epochs(rates, c, end, force):
         parts = [jc.coalescence_times(history), *((found.rate, found.survival) for found in curves)]
         answers.append(np.concatenate([np.ravel(part) for part in parts]))
     assert_allclose(*answers, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("error", "is_accepted"), [(1e-10, True), (1e-7, False)])
+def test_resolvents_judge_a_solve_beside_its_solution(error, is_accepted, monkeypatch):
+    """The solution is a thousandth of the input, so beside the input both errors would pass."""
+    monkeypatch.setattr(evolution, "solve_pairs", lambda *_, **__: (np.full((2, 2), 1e-3), error))
+    with on_host():
+        solved = evolution.checked_solve(None, None, 1.0, None, 1e-9, input_size=1.0, rounding=2e-16)
+    assert np.isfinite(solved).all() == is_accepted
+
+
+def test_resolvents_do_not_take_near_balance_for_balance(force):
+    """A weak link is out of balance by so little that the model counts as reversible."""
+    rates = np.eye(4, k=1) + np.eye(4, k=-1)
+    rates[0, 3], rates[3, 0] = 1e-4, 1e-4 * (1 + 9e-12)
+    stages = [(rates, np.ones(4)), (np.ones((4, 4)), np.ones(4))]
+    history = jc.History.from_epochs([0, 20], stages)
+    force("stiff")
+    with pytest.raises(jc.ConvergenceError):
+        jc.coalescence_rate(history, [15], (0, 3), rtol=1e-11)
+    _, survival, rate = dense_history([0, 20], stages, (0, 3), [15])
+    found = jc.coalescence_rate(history, [15], (0, 3), rtol=1e-10)
+    assert_allclose([found.survival, found.rate], [survival, rate], rtol=1e-10)
 
 
 def test_a_split_delays_merging_and_the_rate_changes_with_the_older_epoch():
