@@ -19,6 +19,8 @@ SMOOTHNESSES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 _FOLDS = 10  # The usual number: each fit sees nine tenths of the sites.
 _FEWEST_SITES = 5  # With fewer, holding one out takes away some half of the pairs.
 _SLOPE_TOLERANCE = 5e-4  # Looser than a final fit's, since a score settles long before the rates do.
+# For the folds at the chosen smoothness. At a score's tolerance, the wolves' rate errors are up to 30% off.
+_JACKKNIFE_SLOPE_TOLERANCE = 5e-5
 # Smoother maps may hide a sharp barrier, and so fail to show that going on would pay.
 _ALWAYS_TRIED_DOWN_TO = 0.3
 
@@ -31,6 +33,8 @@ class _FoldFits(NamedTuple):
     """The unknowns that were found without each fold, as rows."""
     errors: np.ndarray
     """Each fold's part of the mean squared held-out residual, over the variance of the observations."""
+    unfinished: int
+    """How many of the searches did not converge."""
 
 
 class Validation(NamedTuple):
@@ -42,12 +46,17 @@ class Validation(NamedTuple):
     point: np.ndarray
     """The mean of the folds' unknowns."""
     rate_errors: np.ndarray
+    unfinished: int
+    """How many searches did not converge. Those at any smoothness count, since each can sway the choice."""
 
 
 def cross_validation(
     problem: Problem, candidates: Sequence[float], seed: int, max_steps: int
 ) -> Iterator[Validation]:
-    """After each smoothness of the falling `candidates`, yield the choice among those tried so far."""
+    """After each smoothness of the falling `candidates`, yield the choice among those tried so far.
+
+    The last yield repeats the choice, with `rate_errors` from fits that went on until their rates settled.
+    """
     folds = _training_problems(problem, seed)
     starts = np.tile(problem.first_guess(), (len(folds), 1))
     uniform = _fit_folds(problem, folds, math.inf, starts, max_steps)
@@ -59,17 +68,27 @@ def cross_validation(
         best = tried[int(np.argmin(totals))]
         # The one-standard-error rule: take the smoothest map that predicts about as well as the best.
         chosen = next(fits for fits in tried if _as_good(fits, best))
-        yield Validation(
+        validation = Validation(
             smoothness=chosen.smoothness,
             held_out=1 - chosen.errors.sum(),
             held_out_uniform=1 - uniform.errors.sum(),
             point=chosen.points.mean(axis=0),
             rate_errors=_jackknife(chosen.points[:, : len(problem.links)]),
+            unfinished=sum(fits.unfinished for fits in (uniform, *tried)),
         )
+        yield validation
         # The roughest fits cost most, so stop once the error rises, two candidates past the choice.
         is_past = len(tried) > candidates.index(chosen.smoothness) + 2 and totals[-1] > totals[-2]
         if is_past and smoothness <= _ALWAYS_TRIED_DOWN_TO:
-            return
+            break
+    settled = _fit_folds(
+        problem, folds, chosen.smoothness, chosen.points, max_steps, _JACKKNIFE_SLOPE_TOLERANCE
+    )
+    yield validation._replace(
+        point=settled.points.mean(axis=0),
+        rate_errors=_jackknife(settled.points[:, : len(problem.links)]),
+        unfinished=validation.unfinished + settled.unfinished,
+    )
 
 
 def _training_problems(problem: Problem, seed: int) -> list[Problem]:
@@ -87,22 +106,27 @@ def _training_problems(problem: Problem, seed: int) -> list[Problem]:
 
 
 def _fit_folds(
-    whole: Problem, folds: list[Problem], smoothness: float, starts: np.ndarray, max_steps: int
+    whole: Problem,
+    folds: list[Problem],
+    smoothness: float,
+    starts: np.ndarray,
+    max_steps: int,
+    slope_tolerance: float = _SLOPE_TOLERANCE,
 ) -> _FoldFits:
     """Fit each training problem from its row of `starts`, and score it on the pairs that it lacks."""
-    points, squares, weights = [], [], []
+    points, squares, weights, unfinished = [], [], [], 0
     name = "one rate everywhere" if math.isinf(smoothness) else f"smoothness {smoothness:g}"
     for number, (fold, start) in enumerate(zip(folds, starts, strict=True), 1):
         loss = Loss(fold, smoothness)
-        *_, found = descend(
-            loss, start, f"{name}, fold {number} of {len(folds)}", max_steps, _SLOPE_TOLERANCE
-        )
+        *_, found = descend(loss, start, f"{name}, fold {number} of {len(folds)}", max_steps, slope_tolerance)
         residuals, _ = fold.observed.compare(loss.times(found.point))
         unseen = whole.observed.weights - fold.observed.weights
         points.append(loss.tied(found.point))
         squares.append(np.vdot(unseen, residuals**2))
         weights.append(unseen.sum())
-    return _FoldFits(smoothness, np.array(points), np.array(squares) / sum(weights) / whole.observed.variance)
+        unfinished += not found.converged
+    errors = np.array(squares) / sum(weights) / whole.observed.variance
+    return _FoldFits(smoothness, np.array(points), errors, unfinished)
 
 
 def _as_good(fits: _FoldFits, best: _FoldFits) -> bool:

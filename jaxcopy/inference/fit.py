@@ -34,8 +34,8 @@ class Fit:
         residuals: log(observed / fitted) for each pair of sites, N x N, with NaN where nothing was observed.
         explained: the share of the variance of log(observed) that the fit accounts for. A rougher map always
             explains more, so judge a map by `held_out`.
-        converged: whether the search reached a minimum.
-        steps: how many it took.
+        converged: whether the search reached a minimum, as did every search of the cross-validation.
+        steps: how many the final search took.
         smoothness: the one that was given, or chosen.
         held_out: the share of that variance which is predicted for sites that the fit was not shown. It is
             None without cross-validation, as are the next two.
@@ -111,7 +111,7 @@ def fit_rates(
         divergences: the values are an unknown multiple of the times. c is then given a geometric mean of 1.
         fst: the values are Hudson's F_ST. c is then given a geometric mean of 1.
         smoothness: the weight of the penalty on uneven neighbours, or "auto" to cross-validate it.
-        cross_validate: find `held_out` and `rate_errors` for a given smoothness too, by ten more fits.
+        cross_validate: find `held_out` and `rate_errors` for a given smoothness too, by fitting ten folds.
         seed: of the sites' division into folds.
         asymmetric: give each direction of an undirected link its own rate.
         shared_c: fit one c for all sites.
@@ -169,6 +169,15 @@ def fit_rates(
     if not found.converged:
         warnings.warn(
             f"The fit had not converged after {found.steps} steps. Allow more steps, or more smoothness.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    elif validation and validation.unfinished:
+        found = found._replace(converged=False)
+        warnings.warn(
+            f"The fit had not converged in {validation.unfinished} of the searches of its cross-validation, "
+            "so held_out, rate_errors and a chosen smoothness may be wrong. "
+            "Allow more steps, or more smoothness.",
             RuntimeWarning,
             stacklevel=2,
         )

@@ -5,6 +5,7 @@ import reference
 
 import jaxcopy as jc
 from experiments import barrier
+from jaxcopy.inference.minimise import descend
 
 
 def simulated(rates, seed):
@@ -38,6 +39,31 @@ def test_the_scores_and_errors_are_those_of_leaving_each_site_out():
     plain = jc.fit_rates(network, observed, smoothness=0.1)
     np.testing.assert_allclose(fit.model.rates, plain.model.rates, rtol=1e-3)
     assert plain.held_out is None and plain.rate_errors is None
+
+
+@pytest.mark.parametrize("stage", ["one rate everywhere, fold 2", "smoothness 1, fold 2"])
+def test_one_unfinished_fold_is_reported(stage, monkeypatch):
+    def cut_short(loss, start, name, max_steps, *tolerance):
+        return descend(loss, start, name, 0 if name.startswith(stage) else max_steps, *tolerance)
+
+    monkeypatch.setattr("jaxcopy.inference.cross_validation.descend", cut_short)
+    observed = simulated(networkx.to_numpy_array(networkx.cycle_graph(5)), 0)
+    with pytest.warns(RuntimeWarning, match=r"not converged in [12] of the searches of its cross-validation"):
+        fit = jc.fit_rates(jc.ring(5), observed, smoothness=1, cross_validate=True)
+    assert not fit.converged
+
+
+def test_rate_errors_come_from_fits_whose_rates_have_settled(monkeypatch):
+    truth, _ = barrier.lattice(3, 10)
+    observed = simulated(networkx.to_numpy_array(truth.to_networkx()), 1)
+    monkeypatch.setattr("jaxcopy.inference.cross_validation._FOLDS", 3)
+    found = jc.fit_rates(truth, observed, smoothness=0.003, cross_validate=True)
+    monkeypatch.setattr(
+        "jaxcopy.inference.cross_validation.descend", lambda *arguments: descend(*arguments[:4], 1e-6)
+    )
+    tight = jc.fit_rates(truth, observed, smoothness=0.003, cross_validate=True)
+    assert found.converged
+    np.testing.assert_allclose(found.rate_errors, tight.rate_errors, rtol=0.03)
 
 
 @pytest.mark.parametrize("slowing", [1, pytest.param(10, marks=pytest.mark.slow)])
