@@ -35,12 +35,13 @@ class HopTable:
         if is_on_host() and self.even:
             return self.columns.take(first + below(words, count))
 
-        last, ticket = (first + count - 1).astype(sites.dtype), words >> 1
+        last = (first + count - 1).astype(sites.dtype)
+        top_31_bits = words >> 1  # On the scale of `totals`, where a chance of 1 is 2^31.
 
         def halve(turn: Array, entry: Array) -> Array:
-            """Step over 2^k entries if the ticket lies beyond them all, as it never does beyond the last."""
+            """Step over 2^k entries if the word lies beyond them all, as it never does beyond the last."""
             stride = xp.asarray(1 << (self.halvings - 1 - turn), entry.dtype)
-            return entry + stride * (ticket >= take(self.totals, xp.minimum(entry + (stride - 1), last)))
+            return entry + stride * (top_31_bits >= take(self.totals, xp.minimum(entry + (stride - 1), last)))
 
         found = fori_loop(0, self.halvings, halve, first.astype(sites.dtype))
         # A site that has no link, or only links of rate 0, still gets an entry that exists.
@@ -65,14 +66,14 @@ def hop_table(rates: Matrix) -> HopTable:
     """The table of these rates, for a compiled program."""
     values = rates.values
     entry = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
-    linked = values > 0
-    first = jnp.minimum(rates.row_min(jnp.where(linked, entry, values.size)), values.size - 1)
-    last = jnp.maximum(-rates.row_min(jnp.where(linked, -entry, 0)), first)
+    is_link = values > 0
+    first = jnp.minimum(rates.row_min(jnp.where(is_link, entry, values.size)), values.size - 1)
+    last = jnp.maximum(-rates.row_min(jnp.where(is_link, -entry, 0)), first)
     within = (entry >= rates.at_rows(first)) & (entry <= rates.at_rows(last))
     even = (~within | (values == rates.at_rows(values.ravel()[first]))).all()
 
     def running_totals() -> Array:
-        chances = as_words(jnp.where(linked, values / rates.at_rows(rates.row_sum(values)), 0))
+        chances = as_words(jnp.where(is_link, values / rates.at_rows(rates.row_sum(values)), 0))
         # The likeliest entry takes up the rounding, so that a weak link keeps its own chance.
         likeliest = values == rates.at_rows(-rates.row_min(-values))
         chosen = entry == rates.at_rows(rates.row_min(jnp.where(likeliest, entry, values.size)))
@@ -101,17 +102,18 @@ def hop_table_on_host(rates: Matrix) -> tuple[HopTable, np.ndarray]:
     rows, values = rows[:stored], values[:stored]
     same_row = rows[1:] == rows[:-1]
     first = np.append(0, np.flatnonzero(~same_row) + 1)
-    counts, linked = np.diff(first, append=stored), rows[first]
+    counts, sites_with_links = np.diff(first, append=stored), rows[first]
     # A site with no link never hops, so any entry will do for it.
     spans, exits = np.zeros((rates.size, 2), np.int32), np.zeros(rates.size)
     spans[:, 1] = 1
-    linked = slice(None) if len(linked) == rates.size else linked
-    spans[linked, 0], spans[linked, 1] = first, counts
+    # A slice is faster than an index that lists every site.
+    hopping_sites = slice(None) if len(sites_with_links) == rates.size else sites_with_links
+    spans[hopping_sites, 0], spans[hopping_sites, 1] = first, counts
     if not (same_row & (values[1:] != values[:-1])).any():
-        exits[linked] = counts * values[first]
+        exits[hopping_sites] = counts * values[first]
         return HopTable(spans, columns, columns[:0], np.True_, 0), exits  # type: ignore[arg-type]
 
-    exits[linked] = np.add.reduceat(values, first, dtype=float)
+    exits[hopping_sites] = np.add.reduceat(values, first, dtype=float)
     running = np.cumsum(values / np.where(exits > 0, exits, 1)[rows])
     running = running - np.repeat(np.append(0, running)[first], counts)
     # Each site's last total becomes exactly 1, so no word lies beyond it.

@@ -35,33 +35,37 @@ def open_stream(key: Any, *, on_host: bool = False) -> Array:
         ) from None
 
 
-def draw(stream: Array, pairs: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
-    """The advanced stream, and 2 x `pairs` arrays of words. Each engine uses its fastest generator."""
+def draw(stream: Array, half_count: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
+    """The advanced stream, and 2 x `half_count` arrays of words, each of this shape.
+
+    Each engine uses its fastest generator. Those make 64 bits at a time, so the arrays come in twos.
+    """
     if is_on_host():
-        count = 2 * pairs * math.prod(shape)
+        count = 2 * half_count * math.prod(shape)
         words = np.random.SFC64(np.asarray(stream)).random_raw(2 + count // 2).view(np.uint32)
         return words[:4].copy(), list(words[4:].reshape(-1, *shape))  # type: ignore[return-value]
     return lax.platform_dependent(
         stream,
-        cpu=lambda stream: _draw_on_cpu(stream, pairs, shape),
-        default=lambda stream: _draw_on_card(stream, pairs, shape),
+        cpu=lambda stream: _draw_on_cpu(stream, half_count, shape),
+        default=lambda stream: _draw_on_card(stream, half_count, shape),
     )
 
 
-def _draw_on_card(stream: Array, pairs: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
+def _draw_on_card(stream: Array, half_count: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
     """With no branch to wait at, and for all members of a `vmap` at once."""
     key = jax.random.wrap_key_data(stream[:2] ^ stream[2:], impl="threefry2x32")
-    words = jax.random.bits(key, (4 + 2 * pairs * math.prod(shape),), jnp.uint32)
+    words = jax.random.bits(key, (4 + 2 * half_count * math.prod(shape),), jnp.uint32)
     return words[:4], list(words[4:].reshape(-1, *shape))
 
 
-def _draw_on_cpu(stream: Array, pairs: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
+def _draw_on_cpu(stream: Array, half_count: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
     """XLA's own Threefry is several times faster on a CPU than `jax.random`'s.
 
     Under `vmap` it would read only the first stream, so it is mapped in sequence.
     """
-    wide = float_type().itemsize == 8
-    size, dtype = ((2 - wide) * pairs * math.prod(shape),), jnp.uint64 if wide else jnp.uint32
+    has_uint64 = float_type().itemsize == 8
+    num_rows, dtype = (half_count, jnp.uint64) if has_uint64 else (2 * half_count, jnp.uint32)
+    size = (num_rows * math.prod(shape),)
 
     @jax.custom_batching.sequential_vmap
     def generate(stream: Array) -> tuple[Array, Array]:
@@ -75,7 +79,7 @@ def _draw_on_cpu(stream: Array, pairs: int, shape: tuple[int, ...]) -> tuple[Arr
     stream, bits = generate(stream)
     rows = bits.reshape(-1, *shape)
     return stream, [
-        half.astype(jnp.uint32) for row in rows for half in ((row, row >> 32) if wide else (row,))
+        half.astype(jnp.uint32) for row in rows for half in ((row, row >> 32) if has_uint64 else (row,))
     ]
 
 
@@ -91,7 +95,13 @@ def exponential(words: Array) -> Array:
 
 
 def below(words: Array, count: Array | int) -> Array:
-    """Uniform over 0 .. count - 1."""
+    """Uniform over 0 .. count - 1, but for the modulo bias.
+
+    The 2^32 words do not divide evenly, so a value's chance is off by up to 2^-32, or count / 2^32 of itself.
+
+    The host takes the value from the high bits of the word, and a compiled program from the remainder, which
+    depends on the lowest bit. So only on the host is that bit free for another choice.
+    """
     if is_on_host():  # NumPy multiplies much faster than it divides.
         return np.multiply(words, count, dtype=np.int64) >> 32  # type: ignore[return-value]
     return lax.rem(words, jnp.asarray(count, jnp.uint32)).astype(jnp.int32)
@@ -138,10 +148,10 @@ def alias_table(weights: Array) -> AliasTable:
     surplus_ends = lax.cummax(jnp.cumsum(jnp.where(heavy, mass - 1, 0)))
     rank = jnp.cumsum(heavy)
 
-    beside = jnp.searchsorted(surplus_ends, gap_starts, side="right")
-    filler = jnp.where(heavy, rank, jnp.append(rank - heavy, rank[-1])[beside])
-    overdrawn = jnp.append(0, gap_ends)[jnp.searchsorted(gap_starts, surplus_ends)] - surplus_ends
-    keep = jnp.where(heavy, jnp.clip(1 - overdrawn, 0, 1), mass)
+    first_surplus_past_gap = jnp.searchsorted(surplus_ends, gap_starts, side="right")
+    filler = jnp.where(heavy, rank, jnp.append(rank - heavy, rank[-1])[first_surplus_past_gap])
+    given_beyond_surplus = jnp.append(0, gap_ends)[jnp.searchsorted(gap_starts, surplus_ends)] - surplus_ends
+    keep = jnp.where(heavy, jnp.clip(1 - given_beyond_surplus, 0, 1), mass)
     return AliasTable(as_words(keep), heavy_buckets[jnp.minimum(filler, rank[-1] - 1)].astype(jnp.int32))
 
 
