@@ -59,4 +59,15 @@ def _prefers_probes(model: Prepared, t1: Array, budget: Budget) -> Array:
 def _single_site(model: Prepared) -> Outcome:
     zero, c = xp.zeros(()), model.c[0]
     error, elasticity = xp.where(xp.isnan(model.error), xp.inf, 0.0), xp.where(xp.isinf(c), 0.0, -1.0)
-    return Outcome(zero, c, error, elasticity, zero, zero, zero, xp.asarray(False), zero, zero)
+    return Outcome(
+        t1=zero,
+        rate=c,
+        error=error,
+        elasticity_c=elasticity,
+        elasticity_error=zero,
+        events=zero,
+        expected_events=zero,
+        unsuited=xp.asarray(False),
+        horizon=zero,
+        walks=zero,
+    )

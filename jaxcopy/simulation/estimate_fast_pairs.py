@@ -64,8 +64,8 @@ def respond(
         images = xp.asarray(rational_functions(matrix, series, probes, shifts - rate / 2, residues))
         return None, images.transpose(1, 0, 2).reshape(len(flux), -1)
 
-    stream, words = draw(stream, 1, flux.shape)
-    halves = scan(probe_half, None, xp.stack(words))[1]
+    stream, words_of_halves = draw(stream, 1, flux.shape)
+    halves = scan(probe_half, None, xp.stack(words_of_halves))[1]
     squares = [(half**2).reshape(len(flux), count, -1).sum(axis=1, dtype=float) for half in halves]
     # Each half estimates the fast part of X as half @ half.T over its probes. This is their inner product.
     fast_norm = ((matmul(halves[0].T, halves[1]).astype(float) / (PROBES // 2)) ** 2).sum()

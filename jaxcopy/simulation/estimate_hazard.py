@@ -12,20 +12,25 @@ from jax import Array
 from jaxcopy.backend import is_on_host, matmul, select, update_if, while_loop, xp
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.progress import report
-from jaxcopy.simulation.estimate_outcome import Budget, Outcome
-from jaxcopy.simulation.estimate_walks import SamplingTables, sampling_tables, unparted_terms, walk
+from jaxcopy.simulation.estimate_outcome import GOAL_OVER_PROVEN_BIAS, Budget, Outcome
+from jaxcopy.simulation.estimate_walks import SamplingTables, Terms, sampling_tables, unparted_terms, walk
 
 LARGEST_RATIO = 1 / 3
 """Of T1 to T2. Beyond it most pairs merge before the hazard settles."""
 
 _LONGEST_HORIZON = 3.0  # Times T2. So few pairs are then left that their hazard is all noise.
+_HORIZON_GROWTH = 1.5  # Each time that the walks start again.
+_FORECAST_MARGIN = 1.5  # A forecast is rough, so it must be this many times the budget to end the search.
+_BUDGET_OVER_TRIAL = (
+    50  # A few walks may misjudge the variance, so a fiftieth of the work is done before that.
+)
 _HOPS_FOR_UNIT_VARIANCE = 100  # In T1. Pairs that mix faster seldom meet again, so their weights vary less.
 _LEAST_BATCH = 2048  # Enough for a first variance, and the size of every batch in a compiled program.
 _LARGEST_BATCH = 32768  # NumPy's cost for each call is then small, and its arrays still fit the cache.
 
 
 class _Moments(NamedTuple):
-    """The running mean and covariance of the walks' samples at two times, flattened to 8 numbers."""
+    """The running mean and covariance of the four `Terms`, half way and at the horizon, as 8 numbers."""
 
     times: Array
     unparted: Array
@@ -39,8 +44,10 @@ class _Hazard(NamedTuple):
 
     rate: Array
     noise: Array
-    least_bias: Array
+    proven_bias: Array
+    """From the drift less three of its standard errors, so noise alone seldom makes it positive."""
     bias: Array
+    """From the drift plus one standard error."""
     elasticity: Array
     elasticity_error: Array
 
@@ -80,21 +87,24 @@ def by_walks(stream: Array, model: Prepared, t1: Array, budget: Budget) -> Outco
         return _Moments(times, unparted_terms(tables, times), xp.zeros(()), xp.zeros(8), xp.zeros((8, 8)))
 
     def add_batch(search: _Search) -> _Search:
-        too_short = search.hazard.least_bias > goal / 3
-        moments = update_if(too_short, lambda moments: begin(1.5 * moments.times[-1]), search.moments)
+        too_short = search.hazard.proven_bias > goal / GOAL_OVER_PROVEN_BIAS
+        moments = update_if(
+            too_short, lambda moments: begin(_HORIZON_GROWTH * moments.times[-1]), search.moments
+        )
         size = _batch_size(moments.walks, search.hazard.error / goal)
         most_steps = (budget.events - search.events) / size
         stream, steps, samples = walk(tables, search.stream, moments.times, size, most_steps)
         moments, events = _add(moments, samples.reshape(8, size)), search.events + float(size) * steps
-        hazard, cut_short = _read(tables, moments, t1, settling), steps >= most_steps
+        hazard, cut_short = _estimate_hazard(tables, moments, t1, settling), steps >= most_steps
         report("walks", hazard.error)
 
         least_rate = hazard.rate * xp.where(hazard.error <= goal, 1, 1 - 4 * hazard.noise)
         too_close = (least_rate * t1 > LARGEST_RATIO) | (least_rate * moments.times[-1] > _LONGEST_HORIZON)
         too_close = (too_close | xp.isnan(hazard.rate)) & ~cut_short
         expected = xp.maximum(steps * moments.walks * (xp.minimum(hazard.noise, 1) / goal) ** 2, events)
-        # A few walks may misjudge the variance, so the forecast counts only once a little has been spent.
-        hopeless = (expected > 1.5 * budget.events) & (events > budget.events / 50)
+        hopeless = (expected > _FORECAST_MARGIN * budget.events) & (
+            events > budget.events / _BUDGET_OVER_TRIAL
+        )
         expected = xp.where(cut_short, xp.maximum(search.expected_events, 2 * events), expected)
         hazard = hazard._replace(noise=xp.where(cut_short, xp.inf, hazard.noise))
         return _Search(stream, moments, hazard, events, expected, too_close, cut_short | hopeless)
@@ -142,40 +152,63 @@ def _add(moments: _Moments, samples: Array) -> _Moments:
     )
 
 
-def _read(tables: SamplingTables, moments: _Moments, t1: Array, settling: Array) -> _Hazard:
+def _estimate_hazard(tables: SamplingTables, moments: _Moments, t1: Array, settling: Array) -> _Hazard:
     """The noise comes from the delta method, and the bias from how far the hazard still drifts.
 
     The hazard's excess over 1 / T2 shrinks at least as fast as exp(-gap t), with gap = 1 / T1 - 1 / T2. So
     what is left at the horizon is at most the drift over the second half, over exp(gap horizon / 2) - 1.
     """
-    scale = tables.parting[-1]
-    f, merged, f_slope, merged_slope = (moments.unparted + scale * moments.mean.reshape(2, 4)).T
-    left, zero = 1 - merged, xp.zeros(2)
-    rates, elasticities = f / left, -(f_slope / f + merged_slope / left)
-    gap = (1 - xp.minimum(rates[1] * t1, LARGEST_RATIO)) / settling
-    remaining = 1 / xp.expm1(gap * moments.times[0])
+    scale = tables.start_totals[-1]
+    # Each of these arrays holds two values: half way, and at the horizon.
+    terms = Terms(*(moments.unparted + scale * moments.mean.reshape(2, 4)).T)
+    f, merged, f_slope, merged_slope = terms.density, terms.merged, terms.density_slope, terms.merged_slope
+    survival, zero = 1 - merged, xp.zeros(2)
+    hazards, elasticities = f / survival, -(f_slope / f + merged_slope / survival)
+    (half_way_rate, rate), (half_way_elasticity, elasticity) = hazards, elasticities
 
-    def noises(gradients: list[Array]) -> Array:
-        """Of a function's last value and of its drift, from its derivatives by the four parts."""
-        half_way, at_end = scale * xp.stack(gradients, axis=1)
-        rows = xp.stack([xp.concatenate([0 * half_way, at_end]), xp.concatenate([half_way, -at_end])])
-        return xp.sqrt(xp.maximum((matmul(rows, moments.covariance) * rows).sum(axis=1), 0) / moments.walks)
+    gap = (1 - xp.minimum(rate * t1, LARGEST_RATIO)) / settling
+    bias_per_drift = 1 / xp.expm1(gap * moments.times[0])
+    drift = xp.abs(half_way_rate / rate - 1)
+    hazard_gradient = Terms(
+        density=1 / survival, merged=hazards / survival, density_slope=zero, merged_slope=zero
+    )
+    noise, drift_noise = _standard_errors(moments, scale, hazard_gradient) / rate
 
-    noise, drift_noise = noises([1 / left, rates / left, zero, zero]) / rates[1]
-    drift = xp.abs(rates[0] / rates[1] - 1)
-    elasticity_noise, _ = noises([-f_slope / f / f, merged_slope / left**2, 1 / f, 1 / left])
+    # Of minus the elasticity, which has the same noise.
+    elasticity_gradient = Terms(
+        density=-f_slope / f / f,
+        merged=merged_slope / survival**2,
+        density_slope=1 / f,
+        merged_slope=1 / survival,
+    )
+    elasticity_noise, _ = _standard_errors(moments, scale, elasticity_gradient)
     # The slope of exp(-gap t) gains a factor t, which doubles over the second half.
-    elasticity_bias = 2 * remaining * xp.abs(elasticities[0] - elasticities[1])
+    elasticity_bias = 2 * bias_per_drift * xp.abs(half_way_elasticity - elasticity)
     hazard = _Hazard(
-        rate=rates[1],
+        rate=rate,
         noise=noise,
-        least_bias=remaining * (drift - 3 * drift_noise),
-        bias=remaining * (drift + drift_noise),
-        elasticity=elasticities[1],
+        proven_bias=bias_per_drift * (drift - 3 * drift_noise),
+        bias=bias_per_drift * (drift + drift_noise),
+        elasticity=elasticity,
         elasticity_error=xp.hypot(elasticity_noise, elasticity_bias),
     )
-    return select(rates[1] > 0, hazard, _unknown(rates[1]))
+    return select(rate > 0, hazard, _unknown(rate))
+
+
+def _standard_errors(moments: _Moments, scale: Array, gradient: Terms) -> Array:
+    """Of a function of the terms at the horizon, and of its drift since half way, by the delta method.
+
+    `gradient` holds its derivative by each term at both times. The terms are `scale` times the samples.
+    """
+    half_way, at_horizon = scale * xp.stack(gradient, axis=1)
+    of_value, of_drift = xp.concatenate([0 * half_way, at_horizon]), xp.concatenate([half_way, -at_horizon])
+    rows = xp.stack([of_value, of_drift])
+    variances = (matmul(rows, moments.covariance) * rows).sum(axis=1)
+    return xp.sqrt(xp.maximum(variances, 0) / moments.walks)
 
 
 def _unknown(rate: Array) -> _Hazard:
-    return _Hazard(rate, *xp.array([xp.inf, 0, xp.inf, xp.nan, xp.inf]))
+    infinite, zero, nan = xp.array([xp.inf, 0, xp.nan])
+    return _Hazard(
+        rate, noise=infinite, proven_bias=zero, bias=infinite, elasticity=nan, elasticity_error=infinite
+    )

@@ -81,7 +81,8 @@ def use_response(
     newton_error = xp.abs(change) * (
         (norm - 1) * xp.abs(change) / (low - rate) + _FAST_NORM_ERROR * fast_norm
     )
-    influences = whole.scale * matmul(whole.flux + 2 * whole.correction, response.fast)
+    # What each probe adds to the rate, to first order. Their spread is the noise.
+    probe_terms = whole.scale * matmul(whole.flux + 2 * whole.correction, response.fast)
     factor_error = response.error * whole.scale * matmul(whole.flux, fast) / 2
 
     # Follow the correction as far as it is signal. Once it is mostly noise, this averages over the passes.
@@ -94,7 +95,7 @@ def use_response(
     norm_error = _FAST_NORM_ERROR * fast_norm / norm
     sample = Sample(
         rate=new_rate,
-        noise=influences.std(ddof=1) / PROBES**0.5 / total,
+        noise=probe_terms.std(ddof=1) / PROBES**0.5 / total,
         bias=(_REMAINDER_ERROR * xp.abs(remainder) + newton_error + factor_error) / total,
         elasticity=elasticity,
         elasticity_bias=xp.abs(elasticity - before) + xp.abs(elasticity) * norm_error,

@@ -86,9 +86,10 @@ def solve_slow_pairs(pairs: SlowPairs, flux: Array, response: Array) -> Solution
 
     # s = scaling . g, and the matrix below is the quadratic form in g, multiplied out.
     energy = matmul(flux, response)
-    scaling, pull = onto_pairs(flux) / energy, onto_pairs(conductance * response)
+    scaling = onto_pairs(flux) / energy
+    projected_response = onto_pairs(conductance * response)  # Z^T D^(-1) y
     along = (energy + matmul(conductance, response**2)) * xp.outer(scaling, scaling)
-    across = xp.outer(scaling, pull) + xp.outer(pull, scaling)
+    across = xp.outer(scaling, projected_response) + xp.outer(projected_response, scaling)
     g = _lowest_eigenvector(xp.diag(pairs.rates) + pairs.coupling + along - across)
     g = xp.where(matmul(scaling, g) < 0, -g, g)
 

@@ -5,7 +5,7 @@ S_ii(t) is the chance that a pair started together on i has not yet merged. Pair
 part are summed exactly, which also covers infinite c. The others are walked. A walk never merges, but carries
 its chance of survival as a weight, which varies less.
 
-Everything here comes in four parts, at each of a few times: f, its integral, and the slopes of those two. A
+Everything here comes as four `Terms`, at each of a few times: f, its integral, and the slopes of those two. A
 slope is a derivative by log c, with every c_i scaled together and the random numbers held fixed.
 """
 
@@ -22,6 +22,17 @@ from jaxcopy.simulation.hops import HopTable, hop_table, hop_table_on_host
 from jaxcopy.simulation.randomness import as_words, draw, exponential, weighted_index
 
 
+class Terms(NamedTuple):
+    """The four quantities that are sampled. An axis of length 4 holds them in this order."""
+
+    density: Array
+    """f(t)"""
+    merged: Array
+    """The integral of f up to t."""
+    density_slope: Array
+    merged_slope: Array
+
+
 class SamplingTables(NamedTuple):
     """What the walks need of a model, in the unit of its `Prepared` form."""
 
@@ -30,7 +41,7 @@ class SamplingTables(NamedTuple):
     """Like `c`, this is one number if the host has seen that all sites share it. That saves most look-ups."""
     c: Array
     stationary: Array
-    parting: Array
+    start_totals: Array
     """The running total of Q_i^2 c_i times the chance of parting before merging. It weighs the starts."""
 
 
@@ -49,7 +60,7 @@ class Survival(NamedTuple):
 
     weight: Array
     weight_slope: Array
-    hastening: Array
+    time_saved: Array
     """Minus the slope of the clock: a larger c shortens each stay together."""
     samples: Array
     """(4, times, batch)"""
@@ -71,8 +82,8 @@ def sampling_tables(model: Prepared) -> SamplingTables:
     else:
         hop, exits, c = hop_table(model.rates).with_fixed_search(), model.exits, model.c
     stationary = xp.exp(model.log_weights) * model.closed
-    parting = xp.cumsum(stationary**2 * (2 * exits * _merges_first(2 * exits, c)))
-    return SamplingTables(hop, exits, c, stationary, parting)
+    start_totals = xp.cumsum(stationary**2 * (2 * exits * _merges_first(2 * exits, c)))
+    return SamplingTables(hop, exits, c, stationary, start_totals)
 
 
 def _one_if_alike(rates: Any) -> Any:
@@ -90,15 +101,22 @@ def _merges_first(hopping: Array, c: Array) -> Array:
 
 
 def unparted_terms(tables: SamplingTables, times: Array) -> Array:
-    """What pairs that never parted add to the four parts, in shape (times, 4)."""
+    """What pairs that never parted add to the four `Terms`, in shape (times, 4)."""
     merges, rate = _merges_first(2 * tables.exits, tables.c), 2 * tables.exits + tables.c
     c, squares = xp.where(xp.isinf(tables.c), 0, tables.c), tables.stationary**2
 
     def at(time: Array) -> Array:
         staying = xp.exp(-time * rate)
         f, merged = c * staying, merges * (1 - staying)
-        parts = xp.stack([f, merged, f * (1 - time * c), merged * (1 - merges) + merges * time * f])
-        return matmul(parts, squares) if rate.ndim else parts * squares.sum()
+        terms = xp.stack(
+            Terms(
+                density=f,
+                merged=merged,
+                density_slope=f * (1 - time * c),
+                merged_slope=merged * (1 - merges) + merges * time * f,
+            )
+        )
+        return matmul(terms, squares) if rate.ndim else terms * squares.sum()
 
     return xp.stack([at(time) for time in times])
 
@@ -109,16 +127,16 @@ def walk(
     """Walk `size` pairs to the last of `times`.
 
     Returns the advanced stream, the steps of the longest walk, and samples of shape (times, 4, size). Their
-    mean, times the last of `tables.parting`, is what the pairs that parted add to the four parts.
+    mean, times the last of `tables.start_totals`, is what the pairs that parted add to the four `Terms`.
     """
-    stream, words = draw(stream, 2, (size,))
+    stream, (site_words, wait_words, hop_words, _) = draw(stream, 2, (size,))
     # The order of the starts does not matter, and in rising order their search stays in the cache.
-    home = weighted_index(xp.sort(words[0]) if is_on_host() else words[0], tables.parting)
+    home = weighted_index(xp.sort(site_words) if is_on_host() else site_words, tables.start_totals)
     hopping, c = 2 * _on_sites(tables.exits, home), _on_sites(tables.c, home)
-    zero, parted = xp.zeros(size), exponential(words[1]) / (hopping + c)
-    unborn = Survival(zero, zero, zero, xp.zeros((4, len(times), size)))
-    survival = _after_stay(unborn, times, zero, parted, hopping, c, zero + 1, zero + hopping / (hopping + c))
-    pairs = Pairs(xp.arange(size), home.astype(xp.int32), tables.hop(home, words[2]), parted)
+    zero, parted = xp.zeros(size), exponential(wait_words) / (hopping + c)
+    empty = Survival(zero, zero, zero, xp.zeros((4, len(times), size)))
+    survival = _after_stay(empty, times, zero, parted, hopping, c, zero + 1, zero + hopping / (hopping + c))
+    pairs = Pairs(xp.arange(size), home.astype(xp.int32), tables.hop(home, hop_words), parted)
 
     def unfinished(batch: _Batch) -> Array:
         return (batch.pairs.clock < times[-1]).any() & (batch.steps < most_steps)
@@ -134,9 +152,12 @@ def _step(tables: SamplingTables, batch: _Batch, times: Array) -> _Batch:
     going = pairs.clock < times[-1]
     if is_on_host() and np.count_nonzero(going) < 0.9 * len(going):  # Dropping walks costs a tenth of a step.
         pairs = _at(pairs, np.flatnonzero(going))
-    stream, words = draw(batch.stream, 2 if tables.exits.ndim else 1, pairs.clock.shape)
+    exits_differ = tables.exits.ndim > 0
+    stream, (wait_words, hop_words, *more_words) = draw(
+        batch.stream, 2 if exits_differ else 1, pairs.clock.shape
+    )
     first_exit = _on_sites(tables.exits, pairs.first)
-    hopping, wait = first_exit + _on_sites(tables.exits, pairs.second), exponential(words[0])
+    hopping, wait = first_exit + _on_sites(tables.exits, pairs.second), exponential(wait_words)
     clock, survival = pairs.clock + wait / hopping, batch.survival
 
     # The host looks only at the pairs that are together. For the others c is 0, which changes nothing.
@@ -145,11 +166,17 @@ def _step(tables: SamplingTables, batch: _Batch, times: Array) -> _Batch:
         survival, parted = _meet(tables, survival, _at(pairs, met), wait[met], times)
         clock = overwrite(clock, met, parted)
 
-    # Between equal rates one bit decides, and the hop does not need the last of its word.
-    first_moves = words[2] >> 1 < as_words(first_exit / hopping) if tables.exits.ndim else words[1] & 1 > 0
+    if exits_differ:
+        mover_words, _ = more_words
+        first_moves = mover_words >> 1 < as_words(first_exit / hopping)
+    else:
+        # Between equal rates one bit decides. The lowest is independent of the hop only because the search
+        # drops it and the host's `below` reads the high bits. The compiled `below` does not, but only the
+        # host has tables with a single exit rate.
+        first_moves = hop_words & 1 > 0
     swap = (pairs.first - pairs.second) * first_moves  # NumPy's `where` is slow on a random condition.
     mover, stayer = pairs.second + swap, pairs.first - swap
-    moved = tables.hop(mover, words[1])
+    moved = tables.hop(mover, hop_words)
     return _Batch(stream, batch.steps + 1, Pairs(pairs.number, moved, stayer, clock), survival)
 
 
@@ -186,20 +213,22 @@ def _after_stay(
 ) -> Survival:
     """Account for one stay on a site, at whose `end` the weight jumps to `weight`."""
     merges = _merges_first(hopping, c)
-    hastening = before.hastening + merges * (end - start)
+    time_saved = before.time_saved + merges * (end - start)
     jump, jump_slope = (weight - before.weight)[None], (weight_slope - before.weight_slope)[None]
     since = times[:, None] - end[None]
     over, elapsed = since > 0, xp.maximum(since, 0)
     # A stay that spans a time ends just after it at the rate hopping + c, and a larger c brings that before.
     spans = ~over & (start[None] < times[:, None])
-    crossing = jump * ((hopping + c) * hastening)[None] + jump * since * xp.broadcast_to(c, end.shape)[None]
-    added = [
-        over * jump,
-        elapsed * jump,
-        over * jump_slope + xp.where(spans, crossing, 0),
-        elapsed * jump_slope + over * (jump * hastening[None]),
-    ]
-    return Survival(weight, weight_slope, hastening, before.samples + xp.stack(added))
+    slope_from_end = (
+        jump * ((hopping + c) * time_saved)[None] + jump * since * xp.broadcast_to(c, end.shape)[None]
+    )
+    added = Terms(
+        density=over * jump,
+        merged=elapsed * jump,
+        density_slope=over * jump_slope + xp.where(spans, slope_from_end, 0),
+        merged_slope=elapsed * jump_slope + over * (jump * time_saved[None]),
+    )
+    return Survival(weight, weight_slope, time_saved, before.samples + xp.stack(added))
 
 
 def _at(walks: Any, index: Any) -> Any:
