@@ -103,6 +103,13 @@ def test_doubtful_tables_are_refused(text, labels, message, saved):
         jc.read_observed(saved(text), labels)
 
 
+def test_too_many_individuals_are_a_too_large_error_that_names_the_file(tmp_path, monkeypatch):
+    to_bed(tmp_path / "x.bed", np.ones((4, 3)), {"iid": NAMES, "chromosome": ["1"] * 3})
+    monkeypatch.setattr("jaxcopy.memory.device_memory", lambda: 100)
+    with pytest.raises(jc.TooLargeError, match=r"x\.bed: Comparing 4 individuals"):
+        jc.read_observed(tmp_path / "x.bed", NAMES)
+
+
 def test_genotypes_give_the_chance_that_two_alleles_differ(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxcopy.io.formats.plink_bed._GENOTYPES_AT_ONCE", 30)
     genotypes = np.random.default_rng(0).choice([0, 1, 2, nan], (4, 40))

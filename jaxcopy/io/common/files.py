@@ -13,6 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, SupportsInt
 
+from jaxcopy.errors import TooLargeError
+
 MAX_BYTES = 500_000_000
 MAX_ARRAY_BYTES = 2_000_000_000
 MAX_NESTING = 100
@@ -136,7 +138,9 @@ def naming(path: str | Path) -> Iterator[Path]:
     try:
         yield Path(path)
     except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+        # A caller may catch TooLargeError to try something smaller, so it keeps its class.
+        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        raise kind(f"{path}: {error}") from None
 
 
 def counted(count: SupportsInt, noun: str) -> str:
