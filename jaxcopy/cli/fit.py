@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxcopy as jc
-from jaxcopy.cli.inputs import NetworkSource, with_source
+from jaxcopy.cli.inputs import Json, NetworkSource, with_source
 from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
@@ -69,7 +69,7 @@ def fit(
     shared_c: Annotated[bool, typer.Option("--shared-c", help="Fit one c for all sites.")] = False,
     site_size: Annotated[float, typer.Option(help="M, the number of individuals on each site.")] = 1.0,
     max_steps: Annotated[int, typer.Option(min=1, help="Give up after this many steps.")] = 5000,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+    json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the rates, the residuals and a map here.")
     ] = None,

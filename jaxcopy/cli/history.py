@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxcopy as jc
-from jaxcopy.cli.inputs import reporting
+from jaxcopy.cli.inputs import Json, reporting
 from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
@@ -35,7 +35,7 @@ def history(
     rtol: Annotated[
         float | None, typer.Option(show_default=False, help="The relative error to reach. Default: 1e-9.")
     ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+    json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the tables, the curves and their figure here.")
     ] = None,

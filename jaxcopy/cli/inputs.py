@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from jaxcopy.model.model import Model
     from jaxcopy.networks.network import Network
 
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+
+# The networks that INPUT may name, and the types of the numbers after the name, as in ring:100.
 _BUILT_IN: dict[str, tuple[type, ...]] = {
     "karate": (),
     "ring": (int,),

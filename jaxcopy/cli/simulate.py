@@ -8,7 +8,7 @@ import typer
 
 import jaxcopy as jc
 from jaxcopy.cli.failures import explain, solver_failures
-from jaxcopy.cli.inputs import Source, with_source
+from jaxcopy.cli.inputs import Json, Source, with_source
 from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
@@ -30,7 +30,7 @@ def simulate(
         float | None, typer.Option(show_default=False, help="The time limit of a run. Default: 2 T2.")
     ] = None,
     max_events: Annotated[float, typer.Option(help="Refuse to start on more events than this.")] = 1e10,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+    json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the figure and the tables here.")
     ] = None,

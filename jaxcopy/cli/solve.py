@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxcopy.cli.failures import explain, solver_failures
-from jaxcopy.cli.inputs import Source, with_source
+from jaxcopy.cli.inputs import Json, Source, with_source
 from jaxcopy.cli.runtime import Float32, start_jax
 from jaxcopy.cli.solve_summary import (
     awaits_third,
@@ -35,7 +35,7 @@ def solve(
     more: Annotated[
         list[str] | None, typer.Argument(metavar="[INPUT]...", help="More inputs, for one row each.")
     ] = None,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+    json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the result, P, Q and a figure of P here.")
     ] = None,

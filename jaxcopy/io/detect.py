@@ -4,7 +4,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from jaxcopy.io.common.files import decode, open_archive, read_bytes, size_limit
+from jaxcopy.io.common.files import decode, format_suffix, open_archive, read_bytes, size_limit
 from jaxcopy.io.common.json_text import is_json, parse_json
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
@@ -26,8 +26,8 @@ _UNREAD = (".dot", ".gv", ".gdf", ".pkl", ".pickle", ".gpickle", ".rds")
 
 def read_contents(path: Path, options: Options) -> Links | Demography:
     """What a file of any format says."""
-    unpacked, suffix = _unpack(path, options), Path(path.name.lower().removesuffix(".gz")).suffix
-    contents = _parse(unpacked, suffix, options) if isinstance(unpacked, str) else unpacked
+    unpacked = _unpack(path, options)
+    contents = _parse(unpacked, format_suffix(path), options) if isinstance(unpacked, str) else unpacked
     if isinstance(contents, Table):
         return table_links(contents, path, options)
     if options.ends:

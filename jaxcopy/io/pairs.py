@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopy.io.common.cells import site_key
-from jaxcopy.io.common.files import counted, listed, log, naming, quoted
+from jaxcopy.io.common.cells import site_key, site_keys
+from jaxcopy.io.common.files import counted, format_suffix, listed, log, naming, quoted
 from jaxcopy.io.common.labels import Index, individual_names, label_index, label_positions
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.detect import read_table
@@ -60,7 +60,7 @@ def read_pairs(
 
 def _read_grid(file: Path, labels: Sequence[Hashable], size: int, options: Options) -> tuple[Grid, str]:
     """The values, and the title of their column if the file is a list of pairs."""
-    suffix = Path(file.name.lower().removesuffix(".gz")).suffix
+    suffix = format_suffix(file)
     if suffix == ".bed":
         return bed_divergences(file), ""
     if suffix in _SIMILARITIES:
@@ -126,7 +126,7 @@ def _in_own_order(grid: Grid, size: int, is_list: bool) -> tuple[Sequence[int], 
     """The same for samples that have no names."""
     if is_list:
         raise ValueError("A list of pairs has no order. Add a column of names to the table of samples.")
-    rows, columns = ([site_key(name) for name in names or ()] for names in (grid.rows, grid.columns))
+    rows, columns = site_keys(grid.rows), site_keys(grid.columns)
     # A triangle without its diagonal has no row for its first sample, or no column for it.
     order = list(dict.fromkeys(columns + rows if rows[:1] == columns[1:2] else rows + columns))
     is_matched = not set(rows).isdisjoint(columns)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxcopy.io.common.cells import is_number, is_value, parse_numbers, site_key, site_number
+from jaxcopy.io.common.cells import is_number, is_value, mostly, parse_numbers, site_key, site_number
 from jaxcopy.io.common.files import counted, listed, log, naming, quoted
 from jaxcopy.io.common.labels import Index, individual_names, label_index, label_positions
 from jaxcopy.io.common.options import DecimalMark, Options
@@ -154,9 +154,7 @@ class _Columns:
         header = list(above) if len(above) == width or (start and len(above) == width - 1 > 1) else []
         table[: max(start - bool(header), 0)].report_skipped("title row")
         body = table[start:]
-        for k, row in enumerate(body.rows):
-            if len(row) > width or width > 1000:
-                raise ValueError(f"{body.where(k)}, there are {len(row)} cells, not {width}: {listed(row)}.")
+        body.require_width(width)
         header = [""] * (width - len(header)) + header  # R gives its row names no title.
         return cls(body, [set(words(title)) for title in header])
 
@@ -164,7 +162,7 @@ class _Columns:
         return [k for k, title in enumerate(self.titles) if title & vocabulary]
 
     def is_numeric(self, column: int) -> bool:
-        return 2 * sum(map(is_number, self.body.column(column))) > len(self.body.rows)
+        return mostly(is_number, self.body.column(column))
 
     def named_axes(self) -> tuple[list[int], bool]:
         """The columns of x and y, if the header names them, and whether they are longitude and latitude."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcopy.io.common.cells import is_number, parse_numbers, site_key
 from jaxcopy.io.common.files import counted, listed, log, naming
-from jaxcopy.io.common.labels import label_index, label_positions
+from jaxcopy.io.common.labels import Index, label_index, label_positions
 from jaxcopy.io.common.options import DecimalMark, Options
 from jaxcopy.io.detect import read_table
 from jaxcopy.io.pairs import read_pairs
@@ -93,7 +93,7 @@ def read_observed(
     return read_pairs(path, labels, Options(decimal=decimal, encoding=encoding, sheet=sheet)).values
 
 
-def _first_site_row(table: Table, index: dict[Hashable, int]) -> int:
+def _first_site_row(table: Table, index: Index) -> int:
     """The first row that has a number and as many cells as the last, or that starts with a site's label."""
     for k, row in enumerate(table.rows[:MAX_TITLE_ROWS]):
         numeric = any(map(is_number, row))
@@ -103,15 +103,11 @@ def _first_site_row(table: Table, index: dict[Hashable, int]) -> int:
     raise ValueError("There is no row with a label and a number. Give one for each site, such as: north,0.5.")
 
 
-def _site_and_rate_columns(
-    body: Table, header: Row, name: str, index: dict[Hashable, int]
-) -> tuple[int, int]:
+def _site_and_rate_columns(body: Table, header: Row, name: str, index: Index) -> tuple[int, int]:
     """The column that names the most sites, and the one called `name` or else the only one of numbers."""
     titles = [title.casefold() for title in header]
     width = len(header) or len(body.rows[0])
-    for k, row in enumerate(body.rows):
-        if len(row) > width or width > 1000:
-            raise ValueError(f"{body.where(k)}, there are {len(row)} cells, not {width}: {listed(row)}.")
+    body.require_width(width)
     named = [k for k, title in enumerate(titles) if title == name]
     others = [k for k in range(width) if titles[k : k + 1] not in (["m"], ["c"])] or [0]
     keys = max(others, key=lambda k: len(index.keys() & map(site_key, body.column(k))))

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -38,6 +38,17 @@ def is_number(cell: str) -> bool:
 def is_value(cell: str) -> bool:
     """Whether a cell can stand among a matrix's numbers."""
     return is_number(cell) or cell.casefold() in NO_VALUE
+
+
+def mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
+    """Whether more than half of the cells pass. A vote, so that one slip does not change a column's kind."""
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def blanks_as_nan(cells: Sequence[str]) -> list[str]:
+    """The cells, with "nan" for each way of writing that there is no value."""
+    blanks = {cell for cell in set(cells) if cell.casefold() in NO_VALUE}
+    return ["nan" if cell in blanks else cell for cell in cells]
 
 
 def parse_numbers(
@@ -104,6 +115,11 @@ def site_key(label: Hashable) -> Hashable:
     text = str(label).strip()
     number = site_number(text)
     return text if number is None else number
+
+
+def site_keys(labels: Sequence[Hashable] | None) -> list[Hashable]:
+    """The `site_key` of each label, on a side of a matrix that may have none."""
+    return [site_key(label) for label in labels or ()]
 
 
 def site_labels(cells: Sequence[str]) -> list:

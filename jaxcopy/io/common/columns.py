@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcopy.io.common.cells import is_number, site_key, site_number
+from jaxcopy.io.common.cells import is_number, mostly, site_key, site_number
 from jaxcopy.io.common.files import listed, quoted
 from jaxcopy.io.common.words import Meaning, meaning
 
@@ -48,23 +48,22 @@ class Column:
     @cached_property
     def has_digits(self) -> bool:
         """Whether it is meant to hold numbers: it has one, or most cells start like one, as 5 km does."""
-        like = sum(bool(_NUMERIC.match(cell)) for cell in self.sample)
-        return 2 * like > len(self.sample) or any(map(is_number, filter(_NUMERIC.match, self.cells)))
+        return mostly(_NUMERIC.match, self.sample) or any(map(is_number, filter(_NUMERIC.match, self.cells)))
 
     @cached_property
     def numeric(self) -> bool:
-        return 2 * sum(map(is_number, self.sample)) > len(self.sample)
+        return mostly(is_number, self.sample)
 
     @cached_property
     def fractional(self) -> bool:
         """Whether it holds measurements, which no site is numbered with."""
-        odd = sum(is_number(x) and not x.isalnum() and site_number(x) is None for x in set(self.sample))
-        return 2 * odd > len(set(self.sample))
+        # Codes such as 007 and 7E1 are numbers too, but have no point or sign.
+        return mostly(lambda x: is_number(x) and not x.isalnum() and site_number(x) is None, set(self.sample))
 
     @cached_property
     def dated(self) -> bool:
         """Whether it holds dates, or the readings of a computer's clock."""
-        if 2 * sum(bool(DATE.fullmatch(cell)) for cell in self.sample) > len(self.sample):
+        if mostly(DATE.fullmatch, self.sample):
             return True
         if not (self.numeric and min(map(len, self.sample)) > 7 and self.numbers.size > 2):
             return False

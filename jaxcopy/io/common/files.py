@@ -32,6 +32,11 @@ _MARKS = {
 _WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
+def format_suffix(path: Path) -> str:
+    """The extension that tells the format: .csv for Links.CSV.gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
 def size_limit(path: Path) -> int:
     return MAX_ARRAY_BYTES if path.suffix.lower() in (".npy", ".npz", ".mat") else MAX_BYTES
 

@@ -23,9 +23,8 @@ from jaxcopy.io.tables.edge_list_claims import Claims, konect_rows
 from jaxcopy.io.tables.edge_list_header import Header
 from jaxcopy.io.tables.edge_list_totals import find_totals, refuse_long_subtotals
 from jaxcopy.io.tables.ends import Ends, choose_ends
-from jaxcopy.io.tables.rows import MAX_CELLS, SHEET_ERRORS, Row, Table
+from jaxcopy.io.tables.rows import MAX_CELLS, MAX_COLUMNS, SHEET_ERRORS, Row, Table
 
-_MAX_COLUMNS = 1000
 _GEPHI_TYPES = {"directed": True, "undirected": False, "mutual": False}
 
 
@@ -156,7 +155,7 @@ def _column_names(body: Table, names: Row) -> Row:
     widths = Counter(map(len, body.rows))
     # Without names, a row that is wider than most has probably been split inside a label or a number.
     usual = max(len(names) or sorted(widths.elements())[len(body.rows) // 2], 2)
-    if usual > _MAX_COLUMNS or usual * len(body.rows) > MAX_CELLS:
+    if usual > MAX_COLUMNS or usual * len(body.rows) > MAX_CELLS:
         raise ValueError(f"This is no square matrix, and {usual:,} columns are too many for a list of links.")
     if max(widths) > usual:
         k = next(k for k, row in enumerate(body.rows) if len(row) > usual)

@@ -5,10 +5,10 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jaxcopy.io.common.cells import is_number
+from jaxcopy.io.common.cells import is_number, mostly
 from jaxcopy.io.common.columns import DATE
 from jaxcopy.io.common.words import are_twins, is_usual_end, meaning, roles
-from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table
+from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table, split_mark
 
 _WEIGHT = re.compile(r"(edge )?(weights?|values?|flows?|counts?|rates?|strength|freq|frequency)", re.I)
 
@@ -47,7 +47,7 @@ def find_header(table: Table, ends: tuple[str, ...] = ()) -> Header:
         if is_known(row) and not (sentence or _is_link(rows, k, width) or any(links_above)):
             return Header(k, k + 1, row)
     for comment in table.comments[-1:]:
-        names = tuple(map(str.strip, comment.lstrip("#%/ ").split(table.separator.strip(" ") or None)))
+        names = tuple(map(str.strip, comment.lstrip("#%/ ").split(split_mark(table.separator))))
         if len(names) != width:
             names = tuple(comment.lstrip("#%/ ").split())
         if len(names) == width and (is_known(names) or _has_twins(names)):
@@ -98,7 +98,7 @@ def _is_heading(rows: list[Row], k: int, width: int) -> bool:
     if len(row) != width or not row[0]:
         return True
     below = [other for other in rows[max(k + 1, len(rows) - 20) :] if len(other) == width]
-    data = [2 * sum(is_datum(other[column]) for other in below) > len(below) for column in range(width)]
+    data = [mostly(is_datum, [other[column] for other in below]) for column in range(width)]
     if any(data):
         clashes = [is_datum(cell) for cell in itertools.compress(row, data)]
         return not any(clashes) or (all(data[:2]) and not any(clashes[:2]))  # Years may name columns.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from jaxcopy.io.common.cells import NO_VALUE, is_number, is_value, site_key, site_number
+from jaxcopy.io.common.cells import NO_VALUE, is_number, is_value, mostly, site_key, site_number
 from jaxcopy.io.common.files import log
 from jaxcopy.io.common.words import TOTAL, roles
 from jaxcopy.io.tables.matrix_alignment import as_before_r, with_blanks
@@ -142,7 +142,7 @@ def _plain_frame(table: Table) -> Frame | None:
     stop = next(k for k in range(len(rows), 0, -1) if len(rows[k - 1]) > 1 or _is_numeric(rows[k - 1]))
     body = rows[start:stop]
     width = max(map(len, body))
-    named = 2 * sum(not is_value(row[0]) for row in body[:_SAMPLE]) > len(body[:_SAMPLE])
+    named = mostly(lambda cell: not is_value(cell), [row[0] for row in body[:_SAMPLE]])
     # Site numbers above the columns look like data, but they leave the corner blank, or make a row too many.
     corner = not body[0][0] and (named or _counts_up(body[0][1:]))
     corner = corner and not all(_cell(row, k) == "" for k, row in enumerate(body))
@@ -184,7 +184,7 @@ def _cell(row: Row, index: int) -> str:
 def _is_numeric(row: Row) -> bool:
     """Whether most cells after the first, which may be a label, are numbers or blank."""
     cells = row[1:_SAMPLE] or row
-    return any(map(is_number, row[1:] or row)) and 2 * sum(map(is_value, cells)) > len(cells)
+    return any(map(is_number, row[1:] or row)) and mostly(is_value, cells)
 
 
 def _counts_up(cells: Row) -> bool:

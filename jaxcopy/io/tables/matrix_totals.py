@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopy.io.common.cells import site_key
+from jaxcopy.io.common.cells import site_key, site_keys
 from jaxcopy.io.common.files import quoted
 from jaxcopy.io.common.words import TOTAL, hints_at_total
 
@@ -28,7 +28,7 @@ class Totals:
         self.blank = np.isnan(values)
         self.values = np.where(self.blank, 0, values)
         self.out, self.into = self.values.sum(axis=1), self.values.sum(axis=0)
-        self.rows, self.columns = ([site_key(name) for name in names or ()] for names in (rows, columns))
+        self.rows, self.columns = site_keys(rows), site_keys(columns)
         self.shared = set(self.rows) & set(self.columns)
 
     def find(self, sites: Sequence[Hashable]) -> Margins | None:

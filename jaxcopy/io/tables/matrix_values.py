@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcopy.io.common.cells import NO_VALUE, distinct_labels, is_number, parse_numbers, site_key
+from jaxcopy.io.common.cells import (
+    blanks_as_nan,
+    distinct_labels,
+    is_number,
+    parse_numbers,
+    site_key,
+    site_keys,
+)
 from jaxcopy.io.common.files import counted, listed, log, quoted
 from jaxcopy.io.common.options import DecimalMark
 from jaxcopy.io.tables.matrix_frame import Frame
@@ -48,9 +55,7 @@ def parse_grid(frame: Frame, decimal: DecimalMark | None, sites: Sequence[Hashab
     columns = frame.columns and [frame.columns[k] for k in kept]
     grid = Grid(np.empty(0), body.column(0) if skip else None, columns, body.lines)
     padded = (row[skip:] + ("",) * (frame.width + skip - len(row)) for row in body.rows)
-    cells = [row[k] for row in padded for k in kept]
-    blank = {cell: "nan" for cell in set(cells) if cell.casefold() in NO_VALUE}
-    cells = [blank.get(cell, cell) for cell in cells]
+    cells = blanks_as_nan([row[k] for row in padded for k in kept])
     values = parse_numbers(cells, lambda k: grid.where(*divmod(k, len(kept))), decimal, body.separator)
     return _without_totals(replace(grid, values=values.reshape(-1, len(kept))), sites)
 
@@ -107,7 +112,7 @@ def _without_totals(grid: Grid, sites: Sequence[Hashable]) -> Grid:
 def aligned(grid: Grid) -> tuple[Grid, Sequence[Hashable]]:
     """The square grid with its columns in the order of its rows, and the sites' labels."""
     height, width = grid.values.shape
-    rows, columns = ([site_key(name) for name in names or ()] for names in (grid.rows, grid.columns))
+    rows, columns = site_keys(grid.rows), site_keys(grid.columns)
     unmatched = set(rows) ^ set(columns) if rows and columns else set()
     odd = f" Only one side has {listed(sorted(unmatched, key=str))}." * bool(unmatched)
     if height != width or not height:

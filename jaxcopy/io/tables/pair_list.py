@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcopy.io.common.cells import NO_VALUE, is_number, is_value, parse_numbers, site_key
+from jaxcopy.io.common.cells import blanks_as_nan, is_number, is_value, parse_numbers, site_key
 from jaxcopy.io.common.files import counted, listed, log, quoted
 from jaxcopy.io.common.labels import Index
 from jaxcopy.io.common.options import DecimalMark
@@ -56,7 +56,7 @@ class PairList:
         return Grid(values.reshape(size, size), names, names)
 
     def _numbers(self, column: int, decimal: DecimalMark | None) -> np.ndarray:
-        cells = ["nan" if cell.casefold() in NO_VALUE else cell for cell in self.body.column(column)]
+        cells = blanks_as_nan(self.body.column(column))
         return parse_numbers(cells, self.body.where, decimal, self.body.separator)
 
 
@@ -111,11 +111,7 @@ def _named_ends(header: Row, body: Table) -> tuple[int, int] | None:
 
 def _checked(body: Table, header: Row, ends: tuple[int, int]) -> PairList:
     """With the column of values: the one that is named as a distance, or else the only one of numbers."""
-    for k, row in enumerate(body.rows):
-        if len(row) > len(header):
-            raise ValueError(
-                f"{body.where(k)}, there are {len(row)} cells, not {len(header)}: {listed(row)}."
-            )
+    body.require_width(len(header))
     numeric = [
         k for k, name in enumerate(header) if name and k not in ends and any(map(is_number, body.column(k)))
     ]

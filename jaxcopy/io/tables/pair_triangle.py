@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcopy.io.common.cells import NO_VALUE, is_value, parse_numbers, site_number
+from jaxcopy.io.common.cells import blanks_as_nan, is_value, parse_numbers, site_number
 from jaxcopy.io.common.files import log
 from jaxcopy.io.common.options import DecimalMark
 from jaxcopy.io.tables.matrix_values import Grid
@@ -74,6 +74,6 @@ def _grid(numbers: Table, names: list[str] | None, decimal: DecimalMark | None) 
     if filled is None:
         return None
     grid, places = Grid(np.full((size, size), np.nan), names, names, numbers.lines), np.argwhere(filled)
-    cells = ["nan" if cell.casefold() in NO_VALUE else cell for row in numbers.rows for cell in row]
+    cells = blanks_as_nan([cell for row in numbers.rows for cell in row])
     grid.values[filled] = parse_numbers(cells, lambda k: grid.where(*places[k]), decimal, numbers.separator)
     return grid

@@ -16,6 +16,7 @@ from jaxcopy.io.common.files import Refusal, counted, listed, log, parsing, quot
 from jaxcopy.io.write import FORMULA
 
 MAX_CELLS = 100_000_000
+MAX_COLUMNS = 1000  # Of a table that is no matrix. Each column is gathered and examined by itself.
 MAX_TITLE_ROWS = 30
 
 SHEET_ERRORS = ("#N/A", "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!")
@@ -54,6 +55,12 @@ class Table:
     def where(self, index: int) -> str:
         return f"On line {self.lines[index]}"
 
+    def require_width(self, width: int) -> None:
+        """Refuse a row with more cells than there are columns, or a table with too many columns."""
+        for k, row in enumerate(self.rows):
+            if len(row) > width or width > MAX_COLUMNS:
+                raise ValueError(f"{self.where(k)}, there are {len(row)} cells, not {width}: {listed(row)}.")
+
     def report_skipped(self, kind: str) -> None:
         if self.rows:
             text = " ".join(filter(None, self.rows[0]))
@@ -82,7 +89,7 @@ def parse_text(text: str, separator: str | None = None) -> Table:
     doubtful = [
         (line, comment)
         for line, comment in comments
-        if re.match(r"[#%]\w", comment) and len(comment.split(separator.strip(" ") or None)) == width
+        if re.match(r"[#%]\w", comment) and len(comment.split(split_mark(separator))) == width
     ]
     if doubtful:
         line, comment = doubtful[0]
@@ -111,7 +118,7 @@ def _plain_table(text: str, separator: str, comments: list[tuple[int, str]]) -> 
         or any(x in body for x in marks)
     ):
         return None
-    mark = separator.strip(" ") or None
+    mark = split_mark(separator)
     rows = [tuple(line.split(mark)) for line in body.split("\n")]
     if not all(rows) or body[0] == "\n":
         return None
@@ -142,6 +149,11 @@ def _mend_spaced_rows(table: Table) -> None:
             parted = [word for cell in rows[k] if " " in cell for word in cell.split()]
             if not cells.isdisjoint(parted) or all(map(is_number, parted)):
                 rows[k] = tuple(" ".join(rows[k]).split())
+
+
+def split_mark(separator: str) -> str | None:
+    """What `str.split` takes for this separator: None for a space, so that a run of them counts as one."""
+    return separator.strip(" ") or None
 
 
 def split_words(line: str) -> list[str]:

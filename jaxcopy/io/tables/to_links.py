@@ -3,7 +3,7 @@
 import itertools
 from pathlib import Path
 
-from jaxcopy.io.common.cells import is_number, is_value, site_number
+from jaxcopy.io.common.cells import is_number, is_value, mostly, site_number
 from jaxcopy.io.common.columns import Column
 from jaxcopy.io.common.files import counted, log
 from jaxcopy.io.common.links import Links
@@ -18,6 +18,8 @@ from jaxcopy.io.tables.ends import Ends
 from jaxcopy.io.tables.matrix_frame import Frame, find_frame
 from jaxcopy.io.tables.matrix_links import frame_links
 from jaxcopy.io.tables.rows import Row, Table
+
+_SAMPLE = 100  # Rows enough to tell numbers from text.
 
 
 def table_links(table: Table, path: Path, options: Options) -> Links:
@@ -64,7 +66,7 @@ def _is_matrix(table: Table, frame: Frame, header: Header, options: Options) -> 
     """Whether a table without the same labels on both sides is a matrix all the same."""
     body = frame.body.rows
     cells = frame.width + frame.labelled_rows
-    if 2 * sum(not is_value(cell) for cell in frame.body[:100].column(1)) > len(body[:100]):
+    if mostly(lambda cell: not is_value(cell), frame.body[:_SAMPLE].column(1)):
         return False
     if frame.labelled_rows and 2 * len({row[0] for row in body}) <= len(body):
         return False
