@@ -10,23 +10,28 @@ import numpy as np
 from jaxcopy.io.common.files import listed, log, quoted
 from jaxcopy.io.common.options import DecimalMark
 
+# How tables write that a cell has no value, in lower case. The escapes are the en dash and the em dash.
 NO_VALUE = {"", "-", "--", "\u2013", "\u2014", ".", "..", "...", "*", "x", "na", "n/a", "#n/a", "nan"}
 
-_GAPS = " '\u00a0\u2009\u202f\u2019"  # Besides a point or a comma, these may part the thousands.
+# Besides a point or a comma, spaces of any width and apostrophes may part the thousands.
+_THOUSANDS_MARKS = " '\u00a0\u2009\u202f\u2019"
 
 
 def _spelling(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{3}})+|\d+"
+    """The pattern of a number with this decimal mark, and with `group` between its thousands."""
+    whole = rf"[1-9]\d{{0,2}}(?:[{group}{_THOUSANDS_MARKS}]\d{{3}})+|\d+"
     number = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
     return re.compile(rf"[-+\u2212]?(?:{number}|inf|infinity|nan)", re.IGNORECASE)
 
 
 _SPELLINGS = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
+# Into what `float` reads: a hyphen for the typeset minus, a decimal point, and no thousands marks.
 _TO_PYTHON = {
-    "point": str.maketrans("\u2212", "-", "," + _GAPS),
-    "comma": str.maketrans("\u2212,", "-.", "." + _GAPS),
+    "point": str.maketrans("\u2212", "-", "," + _THOUSANDS_MARKS),
+    "comma": str.maketrans("\u2212,", "-.", "." + _THOUSANDS_MARKS),
 }
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234, which fit both spellings.
+# How a site's number may be written. The digits are bounded, so that no cell makes a huge integer.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,29}")
 _FLOAT = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]{1,30}|,0{1,2})?([eE]\+[0-9]{1,2})?")
 
@@ -55,6 +60,7 @@ def parse_numbers(
     cells: Sequence[str], where: Callable[[int], str], decimal: DecimalMark | None, separator: str = ""
 ) -> np.ndarray:
     """The cells' values, all under one decimal mark. `where(k)` names the place of cell k in an error."""
+    # The quick way, for plain numbers. Semicolons hint at a decimal comma, and then 1.234 needs a look.
     if decimal != "comma" and separator != ";":
         try:
             if "_" not in "".join(cells):  # Python would read 1_2 as twelve.
@@ -62,6 +68,7 @@ def parse_numbers(
         except ValueError:
             pass
     distinct = dict.fromkeys(cells)
+    # The cells that each decimal mark cannot read. The mark with the fewest is taken, and the point on a tie.
     misfits = {
         mark: [cell for cell in distinct if not spelling.fullmatch(cell)]
         for mark, spelling in _SPELLINGS.items()
@@ -139,4 +146,4 @@ def distinct_labels(cells: Sequence[str], ids: Sequence[Hashable]) -> list:
         f"{cell} ({id_})" if label in repeated else cell
         for cell, label, id_ in zip(cells, labels, ids, strict=True)
     ]
-    return distinct_labels(renamed, ids)
+    return distinct_labels(renamed, ids)  # A new label may equal one that was there already.

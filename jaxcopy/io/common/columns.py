@@ -11,16 +11,21 @@ from jaxcopy.io.common.cells import is_number, mostly, site_key, site_number
 from jaxcopy.io.common.files import listed, quoted
 from jaxcopy.io.common.words import Meaning, meaning
 
+# 2020-03 or 2020-03-14 and what follows; 14/3/2020 or 14-Mar-20; and 9:30.
 DATE = re.compile(r"\d{4}-\d\d(-\d\d.*)?|\d{1,4}([/.-])\w{1,3}\2\d{2,4}\b.*|\d\d?:\d\d.*")
 
 _SAMPLE = 200  # Cells enough to tell what kind a column is.
-_NUMERIC = re.compile(r"\W{0,2}\d")
-# From 1989 to 2039, in seconds, milliseconds and nanoseconds since 1970, and as yyyymmdd.
+_MAX_TRAIT_ROWS = 20_000  # Rows enough to tell whether one column describes another.
+_NUMERIC = re.compile(r"\W{0,2}\d")  # The start of 5 km, -5 or $5.
+_CLOCK_DIGITS = 8  # The shortest reading of a clock is yyyymmdd.
+# From 1989 to 2039: in seconds, milli-, micro- and nanoseconds since 1970, and as yyyymmdd.
 _CLOCKS = [(6e8 * unit, 2.2e9 * unit) for unit in (1, 1e3, 1e6, 1e9)] + [(19_890_101, 20_391_231)]
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
+    """The cells as text. What they look like is worked out when first asked for, and then kept."""
+
     name: str
     """Empty if it has none."""
     cells: Sequence[str]
@@ -43,6 +48,7 @@ class Column:
 
     @cached_property
     def sample(self) -> list[str]:
+        """Cells at even steps down the column, without the blank ones."""
         return [cell for cell in self.cells[:: len(self.cells) // _SAMPLE + 1] if cell]
 
     @cached_property
@@ -65,7 +71,7 @@ class Column:
         """Whether it holds dates, or the readings of a computer's clock."""
         if mostly(DATE.fullmatch, self.sample):
             return True
-        if not (self.numeric and min(map(len, self.sample)) > 7 and self.numbers.size > 2):
+        if not (self.numeric and min(map(len, self.sample)) >= _CLOCK_DIGITS and self.numbers.size > 2):
             return False
         return any(low <= self.numbers.min() < self.numbers.max() <= high for low, high in _CLOCKS)
 
@@ -83,10 +89,12 @@ class Column:
             numbers = np.array(self.cells, float)
         except ValueError:
             return np.empty(0)
+        # This leaves out inf and NaN, and numbers so large that their differences could overflow.
         return numbers if (np.abs(numbers) < 1e300).all() else np.empty(0)
 
     @cached_property
     def whole(self) -> bool:
+        """Whether it holds only whole numbers."""
         return not self.fractional and bool(self.numbers.size and (self.numbers % 1 == 0).all())
 
     @cached_property
@@ -102,6 +110,7 @@ class Column:
 
     @property
     def counts_up(self) -> bool:
+        """Whether each number is one more than the last."""
         return self.rising and bool((np.diff(self.numbers) == 1).all())
 
 
@@ -139,12 +148,15 @@ def find_column(columns: Sequence[Column], key: str | int, flag: str) -> Column:
     raise ValueError(f"The links have no column or attribute {key!r}. {others}.")
 
 
-def confirmations(sites: tuple[Sequence, Sequence], traits: tuple[Sequence, Sequence]) -> int | None:
-    """How often a site comes again with the same trait, as a code does with its name. None if one differs."""
+def consistent_repeats(sites: tuple[Sequence, Sequence], traits: tuple[Sequence, Sequence]) -> int | None:
+    """How often a site comes again with the same trait, as a code does with its name. None if one differs.
+
+    `sites` are the columns of a link's two ends, and `traits` the two that may describe them, in that order.
+    """
     trait_of: dict[Hashable, Hashable] = {}
     seen = 0
     for column, beside in zip(sites, traits, strict=True):
-        for site, trait in zip(column[:20_000], beside, strict=False):
+        for site, trait in zip(column[:_MAX_TRAIT_ROWS], beside, strict=False):
             if trait_of.setdefault(site, trait) != trait:
                 return None
             seen += 1

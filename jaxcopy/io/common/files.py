@@ -15,21 +15,32 @@ from typing import Any, SupportsInt
 
 from jaxcopy.errors import TooLargeError
 
-MAX_BYTES = 500_000_000
-MAX_ARRAY_BYTES = 2_000_000_000
-MAX_NESTING = 100
+MAX_BYTES = 500_000_000  # Text takes many times its size in memory, once it is split into cells.
+MAX_ARRAY_BYTES = 2_000_000_000  # A binary array is not split, and so may be larger.
+MAX_NESTING = 100  # Far beyond any real file, and far below Python's limit on recursion.
+MAX_LISTED = 5  # A message shows this many labels, and then "...".
+
+_MAX_QUOTED = 60  # The characters of a cell that a message shows.
+_MAX_REASON = 300  # Those of a library's error, which may quote much of the file.
+_BLOCK_BYTES = 1 << 20
+_GZIP_MAGIC = b"\x1f\x8b"
 
 log = logging.getLogger("jaxcopy.io")
 """Warnings tell what was merged, dropped or guessed. One line of information tells what was read."""
 
-_MARKS = {
+# UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_WESTERN = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+# "surrogateescape" turns each byte that is not UTF-8 into the code point 0xDC00 + byte. This maps those to
+# Windows-1252, and the five bytes that it leaves undefined to Latin-1.
+_AS_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 
 
 def format_suffix(path: Path) -> str:
@@ -50,15 +61,16 @@ def read_bytes(path: Path) -> bytes:
             data = _read_up_to(file, limit)
     except OSError as error:
         raise ValueError(f"{error.strerror or error}. Give the path of a file that can be read.") from None
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(_GZIP_MAGIC):
         with parsing("gzip"):
             data = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(data)), limit)
     return data
 
 
 def _read_up_to(file: io.BufferedIOBase, limit: int) -> bytes:
+    """Read block by block, since a pipe or a gzip stream does not tell its size beforehand."""
     contents = io.BytesIO()
-    while block := file.read(1 << 20):
+    while block := file.read(_BLOCK_BYTES):
         require_size(contents.tell() + len(block), limit)
         contents.write(block)
     return contents.getvalue()
@@ -96,10 +108,10 @@ def require_nesting(depth: int, line: int) -> None:
 
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends and composed accents, in the encoding that is marked, given or declared."""
-    marked = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if declared := re.match(rb"""\s*<\?xml[^>]{0,99}encoding=["'](?!utf)([\w-]+)""", data, re.IGNORECASE):
         encoding = encoding or declared[1].decode()
-    if b"\0" in data[:2] and len(data) % 2 == 0:
+    if b"\0" in data[:2] and len(data) % 2 == 0:  # UTF-16 without a mark: half of an ASCII letter is 0.
         encoding = encoding or ("utf-16-le" if data[0] else "utf-16-be")
     encoding = marked or encoding
     try:
@@ -109,11 +121,12 @@ def decode(data: bytes, encoding: str | None = None) -> str:
     except UnicodeError as error:
         if encoding:
             raise ValueError(f"This is not {encoding} text ({error}). Save it as UTF-8.") from None
-        text = data.decode("utf-8", "surrogateescape").translate(_WESTERN)
+        text = data.decode("utf-8", "surrogateescape").translate(_AS_WINDOWS_1252)
         if "\0" not in text:
             log.warning("Read what is not UTF-8 as Windows-1252. If labels look wrong, give --encoding.")
     if "\0" in text:
         raise ValueError("This is neither text nor a .npy, .npz, .mat or .xlsx file. Save it as CSV.")
+    # Joined files have byte-order marks in the middle too, and DOS ends a file with Ctrl-Z.
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
     if not text or text.isspace():
         raise ValueError("The file is empty. Save or export it again.")
@@ -121,7 +134,7 @@ def decode(data: bytes, encoding: str | None = None) -> str:
 
 
 class Refusal(ValueError):
-    """An error of our own that passes through a library's parser."""
+    """An error of our own, which `parsing` lets through as it is, and does not blame on a damaged file."""
 
 
 @contextmanager
@@ -133,7 +146,8 @@ def parsing(kind: str) -> Iterator[None]:
     except (Refusal, MemoryError):
         raise
     except Exception as error:
-        reason = " ".join(f"{error.__cause__ or error}".split())[:300].rstrip(".") or type(error).__name__
+        one_line = " ".join(f"{error.__cause__ or error}".split())
+        reason = one_line[:_MAX_REASON].rstrip(".") or type(error).__name__
         raise ValueError(f"This is not a valid {kind} file: {reason}. Mend it, or export it again.") from None
 
 
@@ -149,15 +163,16 @@ def naming(path: str | Path) -> Iterator[Path]:
 
 
 def counted(count: SupportsInt, noun: str) -> str:
+    """A count for a message: 1 link, or 1,200 links."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def quoted(value: Any) -> str:
     """A cell or label for a message, cut short if it is long."""
-    return repr(value[:60] + "..." if isinstance(value, str) and len(value) > 60 else value)
+    return repr(value[:_MAX_QUOTED] + "..." if isinstance(value, str) and len(value) > _MAX_QUOTED else value)
 
 
 def listed(values: Iterable[Any]) -> str:
     """The first few of some cells or labels, for a message."""
     values = list(values)
-    return ", ".join(map(quoted, values[:5])) + ", ..." * (len(values) > 5)
+    return ", ".join(map(quoted, values[:MAX_LISTED])) + ", ..." * (len(values) > MAX_LISTED)

@@ -18,17 +18,21 @@ _MAX_VALUES = 100_000_000  # As many as a table may have cells.
 
 
 class Graph:
-    """Collects sites and links in any order, each with its line."""
+    """Collects sites and links in any order, each with its line.
+
+    `place` is what a message puts before that number: "On line", or "In entry" for JSON.
+    """
 
     def __init__(self, place: str = "On line") -> None:
         self._place = place
         self.labels: dict[str, str] = {}
+        """The label of each site, by its id."""
         self.directed: bool | None = None
         """The direction of a link that does not state its own."""
         self._lines: list[int] = []
-        self._ends: list[str] = []
-        self._arcs: list[bool | None] = []
-        self._attributes: dict[str, dict[int, str]] = defaultdict(dict)
+        self._ends: list[str] = []  # Two ids for each link: its source, and then its target.
+        self._arcs: list[bool | None] = []  # Whether each link is directed, if it says.
+        self._attributes: dict[str, dict[int, str]] = defaultdict(dict)  # By name, and then by link.
 
     def add_site(self, line: int, id_: str | None, label: str | None = None) -> None:
         if id_ is None or id_ in self.labels:
@@ -53,6 +57,7 @@ class Graph:
         self._arcs.append(directed)
 
     def links(self, options: Options) -> Links:
+        """The links of the chosen relation, with their weights. The attributes are judged as columns are."""
         if not self.labels:
             raise ValueError("The file has no nodes. Give a graph with at least one.")
         index = {id_: k for k, id_ in enumerate(self.labels)}
@@ -103,7 +108,7 @@ class Graph:
 
 
 def mixed_links(links: Links, arcs: np.ndarray) -> Links:
-    """Links that each state a direction. If any is an arc, the others become an arc each way."""
+    """Links that each state a direction. If any is directed (an arc), the others become an arc each way."""
     if not arcs.any():
         return dataclasses.replace(links, directed=False)
     back = ~arcs & (links.sources != links.targets)

@@ -17,9 +17,11 @@ def is_json(text: str) -> bool:
 
 
 def parse_json(text: str) -> Any:
-    marks = np.frombuffer(_STRING.sub("", text).encode(), np.uint8)
-    brackets = marks[np.isin(marks, list(b"[]{}"))]
-    if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0) > MAX_NESTING:
+    """The parser recurses, so the depth is measured first, from the brackets that stand outside strings."""
+    characters = np.frombuffer(_STRING.sub("", text).encode(), np.uint8)
+    brackets = characters[np.isin(characters, list(b"[]{}"))]
+    depths = np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1))
+    if depths.max(initial=0) > MAX_NESTING:
         raise ValueError(f"The nesting passes the limit of {MAX_NESTING} levels. Flatten it.")
     with parsing("JSON"):
         return json.loads(text)

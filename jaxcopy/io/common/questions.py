@@ -4,7 +4,8 @@ import shlex
 from collections.abc import Iterable
 from typing import NamedTuple, NoReturn
 
-_MAX_SHOWN = 6
+_MAX_SHOWN = 6  # More readings would bury the likely ones, which come first.
+_MAX_VALUE_LENGTH = 100  # The value of a flag comes from the file, where it may have any length.
 
 
 class Reading(NamedTuple):
@@ -25,4 +26,4 @@ def ask(doubt: str, readings: Iterable[Reading]) -> NoReturn:
 
 def flag(name: str, value: str) -> str:
     """A flag as it would be typed in a shell."""
-    return f"--{name} {shlex.quote(value[:100])}"
+    return f"--{name} {shlex.quote(value[:_MAX_VALUE_LENGTH])}"

@@ -6,16 +6,22 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from jaxcopy.io.common.cells import parse_numbers, require_weights
-from jaxcopy.io.common.columns import Column, Pairs, confirmations, find_column
-from jaxcopy.io.common.files import log, quoted
+from jaxcopy.io.common.columns import Column, Pairs, consistent_repeats, find_column
+from jaxcopy.io.common.files import MAX_LISTED, log, quoted
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import Reading, ask, flag
 from jaxcopy.io.common.words import is_plural
 
-DISTANCE = "may be a distance, where more means less copying"
+MAY_BE_DISTANCE = "may be a distance, where more means less copying"
 
-_YEARS = (1850, 2050)
+_FIRST_YEAR, _LAST_YEAR = 1850, 2050  # Whole numbers that all lie between these may be years.
+# Every pair of columns is tried as traits of the sites, so the search is kept to this corner of the table.
+_TRAIT_ROWS, _TRAIT_COLUMNS = 1000, 20
+
+_MIN_METRIC_SITES = 7  # Among fewer, weights too often obey the triangle inequality by chance.
 _MAX_METRIC_SITES = 40  # Their 30,000 triangles are plenty.
+_SHORT_CUT = 0.98  # A detour must be below this share of the direct way, or rounding could explain it.
+_MIN_CHANCE_SHORT_CUTS = 10  # Having none means little, unless the same values have this many when shuffled.
 
 
 def choose_weight(
@@ -30,20 +36,21 @@ def choose_weight(
     if options.weight is not None:
         return find_column(columns, options.weight, "--weight")
     numeric = [c for c in columns if c.has_digits or (c.meaning == "weight" and _is_plain_name(c))]
-    called = [column for column in numeric if column.name.casefold() == "weight"]
-    traits = [] if called or not numeric else _traits_of_sites(columns, pairs)
-    possible = called or [c for c in numeric if c not in traits and not _is_no_weight(c, pairs)]
+    called_weight = [column for column in numeric if column.name.casefold() == "weight"]
+    traits = [] if called_weight or not numeric else _traits_of_sites(columns, pairs)
+    possible = called_weight or [c for c in numeric if c not in traits and not _is_no_weight(c, pairs)]
     doubts = {column: _doubt(column, pairs, attributes) for column in possible}
     undoubted = [column for column in possible if not doubts[column]]
     if len(undoubted) == 1 and undoubted[0].meaning == "weight":
-        possible = undoubted
+        possible = undoubted  # As migrants does, beside distance_km.
     if len(possible) > 1 or (possible and doubts[possible[0]]):
         if options.unweighted:
             return None
         _ask_weight({column: doubts[column] for column in possible}, pairs)
     unused = [c.title for c in numeric if c not in possible and c.name.casefold() != "id" and not c.counts_up]
     if unused:
-        log.warning(f"Ignored the numbers under {', '.join(unused[:5])}{', ...' * (len(unused) > 5)}.")
+        more = ", ..." * (len(unused) > MAX_LISTED)
+        log.warning(f"Ignored the numbers under {', '.join(unused[:MAX_LISTED])}{more}.")
     if possible and possible[0].name and not (possible[0].meaning or options.unweighted or options.rates):
         log.warning(f"Took {possible[0].title} for the weight: the more of it, the more copying.")
     return possible[0] if possible else None
@@ -63,6 +70,7 @@ def is_time(column: Column, pairs: Pairs) -> bool:
 
 
 def _is_no_weight(column: Column, pairs: Pairs) -> bool:
+    """Whether the column is surely something else, so that there is no need to ask."""
     row_number = column.number == 1 and column.meaning is None and column.counts_up
     constant = column.meaning == "time" and len(column.values) == 1 < len(column.cells)
     tag = column.meaning == "tag" and not (column.fractional and column.name.casefold() == "index")
@@ -70,29 +78,33 @@ def _is_no_weight(column: Column, pairs: Pairs) -> bool:
 
 
 def _in_years(column: Column) -> bool:
-    return column.whole and _YEARS[0] <= column.numbers.min() and column.numbers.max() <= _YEARS[1]
+    return column.whole and column.numbers.min() >= _FIRST_YEAR and column.numbers.max() <= _LAST_YEAR
 
 
 def _traits_of_sites(columns: Sequence[Column], pairs: Pairs) -> list[Column]:
     """Pairs of columns that describe a link's two sites, such as their populations, and not the link."""
     if len(columns) < 2:
         return []
-    sites = pairs.sources[:1000].tolist(), pairs.targets[:1000].tolist()
+    sites = pairs.sources[:_TRAIT_ROWS].tolist(), pairs.targets[:_TRAIT_ROWS].tolist()
+    # Constant columns would fit any sites, and one or two repeats could agree by chance.
     return [
         column
-        for pair in itertools.permutations(columns[:20], 2)
+        for pair in itertools.permutations(columns[:_TRAIT_COLUMNS], 2)
         if len({*pair[0].sample, *pair[1].sample}) > 1
-        and (confirmations(sites, (pair[0].cells, pair[1].cells)) or 0) > 2
+        and (consistent_repeats(sites, (pair[0].cells, pair[1].cells)) or 0) > 2
         for column in pair
     ]
 
 
 def _doubt(column: Column, pairs: Pairs, attribute: bool) -> str | None:
-    """Why the column may be something other than a weight."""
+    """Why the column may be something other than a weight.
+
+    The counts here are rules of thumb for when a pattern is more than chance. They only raise a question.
+    """
     if column.meaning == "weight":
         return None
     if column.meaning == "distance":
-        return DISTANCE
+        return MAY_BE_DISTANCE
     if column.meaning == "time":
         return "may be a time of day or of travel"
     size = len(column.cells)
@@ -106,18 +118,23 @@ def _doubt(column: Column, pairs: Pairs, attribute: bool) -> str | None:
         return "rises from link to link, as a time does"
     if pairs.repeats and (long or size >= 6) and column.ordered:
         return "runs in order while links repeat, as a time does"
-    if not column.name and size >= 20 and 10 * pairs.repeats > size and 5 * len(column.values) > size:
+    many_repeats, many_values = 10 * pairs.repeats > size, 5 * len(column.values) > size
+    if not column.name and size >= 20 and many_repeats and many_values:
         return "differs between repeats of a link, as a time does"
     if is_metric(pairs, lambda: column.numbers):
-        return DISTANCE
+        return MAY_BE_DISTANCE
     counts_things = column.whole and is_plural(column.name)  # Such as calls or passengers.
     return "may not measure copying" if attribute and not counts_things else None
 
 
 def is_metric(pairs: Pairs, weights: Callable[[], np.ndarray]) -> bool:
-    """Whether all pairs have a value and no detour is shorter, though chance would make many so."""
+    """Whether the values look like distances: all pairs have one, and they obey the triangle inequality.
+
+    Values that are nearly equal obey it in any order, so the same values must break it when shuffled.
+    `weights` is a function, so that a sparse network is turned down before its cells are parsed.
+    """
     size = 1 + int(max(pairs.sources.max(initial=0), pairs.targets.max(initial=0)))
-    if size < 7 or 2 * len(pairs.sources) < size * (size - 1) or not weights().size:
+    if size < _MIN_METRIC_SITES or 2 * len(pairs.sources) < size * (size - 1) or not weights().size:
         return False
     size = min(size, _MAX_METRIC_SITES)
     inside = (pairs.sources < size) & (pairs.targets < size)
@@ -125,11 +142,8 @@ def is_metric(pairs: Pairs, weights: Callable[[], np.ndarray]) -> bool:
     given[pairs.sources[inside], pairs.targets[inside]] = weights()[inside]
     upper = np.triu_indices(size, 1)
     lengths = np.maximum(given, given.T)[upper]
-    if (
-        given.diagonal().any()
-        or not lengths.all()
-        or ((given != given.T) & (given.T != 0) & (given != 0)).any()
-    ):
+    unequal_ways = (given != given.T) & (given.T != 0) & (given != 0)
+    if given.diagonal().any() or not lengths.all() or unequal_ways.any():
         return False
 
     def short_cuts(lengths: np.ndarray) -> int:
@@ -137,12 +151,16 @@ def is_metric(pairs: Pairs, weights: Callable[[], np.ndarray]) -> bool:
         square = np.zeros((size, size))
         square[upper] = lengths / np.abs(lengths).max()
         square += square.T
-        return int((square[:, :, None] + square[None] < 0.98 * square[:, None]).sum()) // 2
+        detours = square[:, :, None] + square[None]  # Entry (i, j, k) is the way from i by j to k.
+        return int((detours < _SHORT_CUT * square[:, None]).sum()) // 2  # Each is found from both ends.
 
-    return short_cuts(lengths) == 0 and short_cuts(np.random.default_rng(0).permutation(lengths)) >= 10
+    if short_cuts(lengths):
+        return False
+    return short_cuts(np.random.default_rng(0).permutation(lengths)) >= _MIN_CHANCE_SHORT_CUTS
 
 
 def _ask_weight(doubts: dict[Column, str | None], pairs: Pairs) -> None:
+    """Offer four columns, the undoubted first, so that --count and --unweighted are still shown."""
     readings = [
         Reading(
             flag("weight", column.key),

@@ -7,6 +7,9 @@ from typing import Literal
 
 Role = Literal["origin", "destination"]
 Meaning = Literal["weight", "distance", "time", "tag"]
+"""A tag identifies or describes something, as an id, a colour or a latitude does, and measures no link."""
+
+_MAX_NAME_LENGTH = 200  # Any cell may be tried as a name, so the work on each is bounded.
 
 
 def _vocabulary(text: str) -> frozenset[str]:
@@ -27,9 +30,10 @@ _DESTINATIONS = _USUAL_DESTINATIONS | _vocabulary(
 # These answer "source" and "start" in files of either kind, so they name an end but state no direction.
 _NEUTRAL_TARGETS = _vocabulary("target tgt trg end")
 _GREEK = str.maketrans({"Φ": "Phi", "φ": "phi", "θ": "theta", "Ω": "ohm"})
-_PLURAL = re.compile(r"(?<=\w[^su\W])s$")
+_PLURAL = re.compile(r"(?<=\w[^su\W])s$")  # But not the s of "class" or "terminus".
 _GLUED = re.compile(r"\b(from|to|src|dst|source|target|origin|orig|destination|dest)(node|id|site|pop|zone)")
 
+# As `words` gives them, without accents or a final s: "poid" is the French poids, and "lange" is Länge.
 _MEANINGS: dict[Meaning, frozenset[str]] = {
     "distance": _vocabulary(
         "d km kms kilometre kilometer metre meter mile mi nmi len ohm impedance friction euclidean geodesic "
@@ -60,7 +64,12 @@ _TOTAL_WORDS = _vocabulary("total totale sum summe gesamt insgesamt all")
 
 def words(name: str) -> list[str]:
     """The words of FromNodeId, orig_reg or F_ST, in lower case, without accents or a plural s."""
-    plain = unicodedata.normalize("NFKD", name[:200].translate(_GREEK)).encode("ascii", "ignore").decode()
+    plain = (
+        unicodedata.normalize("NFKD", name[:_MAX_NAME_LENGTH].translate(_GREEK))
+        .encode("ascii", "ignore")
+        .decode()
+    )
+    # F_ST and p-value are one word each. All else is split at capitals, and at whatever is no letter.
     plain = re.sub(r"\b(f|g|r|q|phi)[\W_]?st(?![a-z])|\bp[\W_]val", _joined, plain, flags=re.I)
     parted = " ".join(re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", plain)).lower()
     return [_PLURAL.sub("", word) for word in _GLUED.sub(r"\1 \2", parted).split()]
@@ -81,6 +90,7 @@ def roles(name: str) -> list[Role]:
 
 
 def is_usual_end(name: str) -> bool:
+    """Whether the name has a word such as "source", which unlike "home" or "start" seldom means more."""
     return any(word in _USUAL_ORIGINS or word in _USUAL_DESTINATIONS for word in words(name))
 
 
@@ -95,9 +105,10 @@ def state_direction(first: str, second: str) -> bool:
     return opposite and _NEUTRAL_TARGETS.isdisjoint(words(first) + words(second))
 
 
-def are_twins(first: str, second: str) -> bool:
+def are_paired_names(first: str, second: str) -> bool:
     """Whether two names differ as those of two ends do: pop1 and pop2, i and j, or ego and alter."""
     first, second = first.lower()[:100], second.lower()[:100]
+    # The one character that differs, in the first name and in the second.
     marks = ("12", "01", "ab", "ij", "uv", "xy", "od")
     if len(first) == len(second) and not first.isdigit():
         changes = [a + b for a, b in zip(first, second, strict=True) if a != b]
@@ -115,14 +126,16 @@ def meaning(name: str) -> Meaning | None:
     if any(_DISTANCE.search(word) or word in _MEANINGS["distance"] for word in found):
         return "distance"
     if found[:1] in (["n"], ["num"], ["number"]) or (found[:1] == ["no"] and found[1:]):
-        return "weight"
+        return "weight"  # A count, such as n_calls or "No. of trips".
     if found[-1:] in (["num"], ["number"]):  # Of a route or a flight.
         return "weight" if found[0] in _MEANINGS["weight"] else "tag"
     # The last word decides: a migration year is a year, and a group's size is no group.
     last = next((word for word in found[::-1] if len(word) > 1), "".join(found[:1]))
     if kind := next((kind for kind, known in _MEANINGS.items() if last in known), None):
         return kind
-    return "tag" if "id" in found else None if _MEANINGS["weight"].isdisjoint(found) else "weight"
+    if "id" in found:
+        return "tag"
+    return None if _MEANINGS["weight"].isdisjoint(found) else "weight"
 
 
 def hints_at_total(label: str) -> bool:

@@ -10,7 +10,7 @@ from typing import NoReturn
 import numpy as np
 
 from jaxcopy.io.common.cells import is_number, parse_numbers, site_labels, site_number
-from jaxcopy.io.common.columns import Column, Pairs, confirmations
+from jaxcopy.io.common.columns import Column, Pairs, consistent_repeats
 from jaxcopy.io.common.files import listed, log, quoted, require_count
 from jaxcopy.io.common.graph import mixed_links
 from jaxcopy.io.common.links import Links
@@ -180,7 +180,7 @@ def _require_whole_labels(listing: _Listing) -> None:
     """Text after the first two columns, in a table without names, may be the rest of a label."""
     text = [column.cells for column in listing.others if not column.has_digits]
     sites, body = (listing.ends.source.cells, listing.ends.target.cells), listing.body
-    describes = len(text) == 2 and (confirmations(sites, (text[0], text[1])) or 0) > 2
+    describes = len(text) == 2 and (consistent_repeats(sites, (text[0], text[1])) or 0) > 2
     if text and listing.ends.target.number == 2 and not describes:
         ask(
             f"{body.where(0)}, {listed(body.rows[0])} is more than two sites, but has no weight.",

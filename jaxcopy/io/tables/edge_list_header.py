@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from jaxcopy.io.common.cells import is_number, mostly
 from jaxcopy.io.common.columns import DATE
-from jaxcopy.io.common.words import are_twins, is_usual_end, meaning, roles
+from jaxcopy.io.common.words import are_paired_names, is_usual_end, meaning, roles
 from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table, split_mark
 
 _WEIGHT = re.compile(r"(edge )?(weights?|values?|flows?|counts?|rates?|strength|freq|frequency)", re.I)
@@ -25,7 +25,9 @@ class Header:
     def recognised(self) -> bool:
         """Whether the names show that the table is an edge list."""
         names = self.names
-        if len(names) == 3 and _has_twins(names) and {"weight", "time"} & set(map(meaning, names)):  # t i j
+        if (
+            len(names) == 3 and _has_paired_names(names) and {"weight", "time"} & set(map(meaning, names))
+        ):  # t i j
             return True
         return _names_ends(tuple(filter(is_usual_end, names))) or any(map(_WEIGHT.fullmatch, self.names))
 
@@ -50,13 +52,13 @@ def find_header(table: Table, ends: tuple[str, ...] = ()) -> Header:
         names = tuple(map(str.strip, comment.lstrip("#%/ ").split(split_mark(table.separator))))
         if len(names) != width:
             names = tuple(comment.lstrip("#%/ ").split())
-        if len(names) == width and (is_known(names) or _has_twins(names)):
+        if len(names) == width and (is_known(names) or _has_paired_names(names)):
             return Header(0, 0, names)
     start = 0
     while start < min(MAX_TITLE_ROWS, len(rows) - 1) and _is_heading(rows, start, width):
         start += 1
     names = rows[start - 1] if start else ()
-    cornerless = len(names) == width - 1 > 1 and _has_twins(names)  # As R writes it.
+    cornerless = len(names) == width - 1 > 1 and _has_paired_names(names)  # As R writes it.
     if (len(names) < max(width, 2) and not cornerless) or (table.separator == " " and len(names) > width):
         return Header(start, start)
     return Header(start - 1, start, names)
@@ -67,8 +69,8 @@ def _names_ends(names: Row) -> bool:
     return ["origin"] in found and ["destination"] in found
 
 
-def _has_twins(names: Row) -> bool:
-    return any(are_twins(a, b) for a, b in itertools.combinations(names[:40], 2))
+def _has_paired_names(names: Row) -> bool:
+    return any(are_paired_names(a, b) for a, b in itertools.combinations(names[:40], 2))
 
 
 def _is_link(rows: list[Row], k: int, width: int) -> bool:
@@ -106,4 +108,6 @@ def _is_heading(rows: list[Row], k: int, width: int) -> bool:
     stem = re.sub(r"[\W_]*.$", "", row[0].lower())
     alike = any(cell.lower().startswith(stem) if stem else len(cell) < 3 for other in below for cell in other)
     labels_columns = width > 2 and any(meaning(name) in ("tag", "time") and len(name) > 1 for name in row)
-    return (_has_twins(row) and not alike) or (labels_columns and not _holds_sites(rows, k, (*range(width),)))
+    return (_has_paired_names(row) and not alike) or (
+        labels_columns and not _holds_sites(rows, k, (*range(width),))
+    )

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from jaxcopy.io.common.columns import Column, confirmations, find_column
+from jaxcopy.io.common.columns import Column, consistent_repeats, find_column
 from jaxcopy.io.common.files import counted, log, quoted
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import Reading, ask, flag
-from jaxcopy.io.common.words import Role, are_twins, is_usual_end, meaning, qualifiers, roles
+from jaxcopy.io.common.words import Role, are_paired_names, is_usual_end, meaning, qualifiers, roles
 
 _MAX_COLUMNS = 40  # Every pair of these is tried.
 _MANY = 10  # Fewer shared values than this may be small weights that happen to be site numbers.
@@ -63,7 +63,7 @@ class Ends:
     def determine(self, other: "Ends") -> bool:
         """Whether the other pair only describes these sites: by a name for each code, or by their groups."""
         sites, traits = ((ends.source.cells, ends.target.cells) for ends in (self, other))
-        return self.apart_from(other) and confirmations(sites, traits) is not None
+        return self.apart_from(other) and consistent_repeats(sites, traits) is not None
 
     def refine(self, other: "Ends") -> bool:
         """Whether the other pair puts these sites into fewer groups, and enough sites come twice to tell."""
@@ -124,7 +124,9 @@ def _named(columns: Sequence[Column]) -> list[Ends]:
     matching = [ends for ends in opposites if qualifiers(ends.source.name) == qualifiers(ends.target.name)]
     plain = [ends for ends in matching if not qualifiers(ends.source.name)]
     plain = [ends for ends in plain if not (ends.source.dated and len(columns) > 3)]
-    twins = [Ends(a, b, True) for a, b in itertools.combinations(columns, 2) if are_twins(a.name, b.name)]
+    twins = [
+        Ends(a, b, True) for a, b in itertools.combinations(columns, 2) if are_paired_names(a.name, b.name)
+    ]
     found = plain or [
         ends
         for ends in (matching or opposites) + twins

@@ -12,7 +12,7 @@ from jaxcopy.io.common.files import listed, log, quoted
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import Reading, ask
-from jaxcopy.io.common.weights import DISTANCE, is_metric
+from jaxcopy.io.common.weights import MAY_BE_DISTANCE, is_metric
 from jaxcopy.io.common.words import meaning, qualifiers, roles, words
 from jaxcopy.io.tables.matrix_frame import Frame
 from jaxcopy.io.tables.matrix_totals import refuse_subtotals
@@ -78,7 +78,7 @@ def grid_links(grid: Grid, options: Options, headings: Sequence[str] = ()) -> Li
         ):
             why = f"it is headed {quoted(said[0])}" if said else "no detour is shorter than a direct link"
             ask(
-                f"Each number of the matrix {DISTANCE}: {why}.",
+                f"Each number of the matrix {MAY_BE_DISTANCE}: {why}.",
                 [
                     Reading("--weight cells", "if more means more copying"),
                     Reading("convert them", "to weights"),

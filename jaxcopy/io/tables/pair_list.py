@@ -8,7 +8,7 @@ from jaxcopy.io.common.cells import blanks_as_nan, is_number, is_value, parse_nu
 from jaxcopy.io.common.files import counted, listed, log, quoted
 from jaxcopy.io.common.labels import Index
 from jaxcopy.io.common.options import DecimalMark
-from jaxcopy.io.common.words import are_twins, meaning, roles, words
+from jaxcopy.io.common.words import are_paired_names, meaning, roles, words
 from jaxcopy.io.tables.matrix_values import Grid
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table
 
@@ -96,8 +96,8 @@ def _named_ends(header: Row, body: Table) -> tuple[int, int] | None:
         (a, b)
         for b, second in enumerate(header)
         for a, first in enumerate(header[:b])
-        if are_twins(second, first)
-        or are_twins(first, second)
+        if are_paired_names(second, first)
+        or are_paired_names(first, second)
         or (roles(first) and roles(second) and roles(first) != roles(second))
     ]
     # The two columns of a list of pairs share their names, or hold text.
