@@ -21,7 +21,10 @@ from jaxcopy.io.tables.matrix_values import Grid
 from jaxcopy.io.tables.rows import Table, parse_text, parse_workbook
 from jaxcopy.io.tables.to_links import table_links
 
+# Formats that users may well try. They are refused by name, so that none is misread as a table.
 _UNREAD = (".dot", ".gv", ".gdf", ".pkl", ".pickle", ".gpickle", ".rds")
+_NPY_MAGIC, _ZIP_MAGIC = b"\x93NUMPY", b"PK\x03\x04"  # Both .xlsx and .npz are zip archives.
+_HEAD_CHARACTERS = 20_000  # A format shows itself this early, even below long comments.
 
 
 def read_contents(path: Path, options: Options) -> Links | Demography:
@@ -48,14 +51,14 @@ def _unpack(path: Path, options: Options) -> str | Table | Grid | Links:
     if path.suffix.lower() in _UNREAD:
         raise ValueError(f"{path.suffix} files are not read. Export an edge list, a matrix, GML or GraphML.")
     data = read_bytes(path)
-    if data.startswith(b"\x93NUMPY"):
+    if data.startswith(_NPY_MAGIC):
         return npy.array_grid(npy.parse_array(data))
     if is_matlab(data):
         return read_matlab(data, options, size_limit(path))
-    if not data.startswith(b"PK\x03\x04"):
+    if not data.startswith(_ZIP_MAGIC):
         return decode(data, options.encoding)
     archive = open_archive(data, size_limit(path))
-    if "[Content_Types].xml" in archive.namelist():
+    if "[Content_Types].xml" in archive.namelist():  # Every Office file has it.
         return parse_workbook(data, options.sheet)
     if npy.is_sparse(archive):
         return npy.sparse_links(archive, data, options)
@@ -63,8 +66,11 @@ def _unpack(path: Path, options: Options) -> str | Table | Grid | Links:
 
 
 def _parse(text: str, suffix: str, options: Options) -> Table | Links | Demography:
+    """Text in the first format that it shows the signs of. What shows none is a table."""
+    head = text[:_HEAD_CHARACTERS]
+
     def has_line(pattern: str) -> bool:
-        return bool(re.search(rf"^[ \t]*(?:{pattern})", text[:20_000], re.IGNORECASE | re.MULTILINE))
+        return bool(re.search(rf"^[ \t]*(?:{pattern})", head, re.IGNORECASE | re.MULTILINE))
 
     if has_line(r"version https://git-lfs"):
         raise ValueError("This is a Git LFS pointer, not the data. Fetch the file with git lfs pull.")
@@ -81,6 +87,7 @@ def _parse(text: str, suffix: str, options: Options) -> Table | Links | Demograp
     if suffix == ".gml" or has_line(r"graph\s*\["):
         return gml.parse_gml(text).links(options)
     if has_line(r"\*(vertices|arcs|edges)\b"):
+        # The parser chooses the relation itself, so no attribute is left to choose by.
         return parse_pajek(text, options).links(replace(options, relation=None))
     if suffix in (".yaml", ".yml") or has_line(r"(demes|time_units):"):
         return parse_demes(text)

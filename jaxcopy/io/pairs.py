@@ -19,23 +19,26 @@ from jaxcopy.io.tables.pair_list import find_pair_list
 from jaxcopy.io.tables.pair_triangle import ragged_grid
 from jaxcopy.io.tables.rows import Table
 
+# PLINK's and GCTA's measures of relatedness, which fall as coalescence times rise.
 _SIMILARITIES = (".mibs", ".rel", ".king", ".grm")
 _GENOTYPE_DISTANCES = (".diffs", ".mdist")
+# What to add to an error if no label matches at all, by what the labels name.
 _ADVICE = {
     "site": " If the rows are individuals, give their sites or coordinates with --samples.",
     "sample": " To match the samples by their order, delete their names from that table.",
 }
 
 
-class Pairs(NamedTuple):
+class PairValues(NamedTuple):
     values: np.ndarray
+    """N x N, with NaN where the file has no value."""
     title: str
     """What the file calls them, if anything."""
 
 
 def read_pairs(
     path: str | Path, labels: Sequence[Hashable] | int, options: Options, noun: str = "site"
-) -> Pairs:
+) -> PairValues:
     """See `read_observed`. `noun` is what the labels name: "site" or "sample"."""
     with naming(path) as file:
         if isinstance(labels, int):
@@ -55,7 +58,7 @@ def read_pairs(
     observed[np.ix_(rows, columns)] = grid.values
     values = counted(np.count_nonzero(~np.isnan(observed)), "value") + f" of {quoted(title)}" * bool(title)
     log.info(f"Read {path}: {values} for {len({*rows, *columns}):,} of {counted(size, noun)}.")
-    return Pairs(observed, title)
+    return PairValues(observed, title)
 
 
 def _read_grid(file: Path, labels: Sequence[Hashable], size: int, options: Options) -> tuple[Grid, str]:
@@ -123,7 +126,7 @@ def _by_label(grid: Grid, index: Index, noun: str) -> tuple[Sequence[int], Seque
 
 
 def _in_own_order(grid: Grid, size: int, is_list: bool) -> tuple[Sequence[int], Sequence[int]]:
-    """The same for samples that have no names."""
+    """The position of each row and of each column, for samples that have no names."""
     if is_list:
         raise ValueError("A list of pairs has no order. Add a column of names to the table of samples.")
     rows, columns = site_keys(grid.rows), site_keys(grid.columns)

@@ -15,11 +15,12 @@ from jaxcopy.io.common.words import words
 from jaxcopy.io.detect import read_table
 from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table
 
+# The words that head each kind of column. Coordinates have one set for x, and one for y.
 _LONLAT = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 _FLAT = {"x", "easting", "east"}, {"y", "northing", "north"}
 _SITE = {"site", "deme", "pop", "population", "cluster", "node", "location", "locality"}
 _NAME = {"iid"}, {"sample", "individual", "ind", "indiv"}, {"id", "name", "label"}  # The likeliest first.
-_MOSTLY = 0.75  # A column with this share of distinct cells holds names, and a repeat in it is a slip.
+_NAME_SHARE = 0.75  # A column with this share of distinct cells holds names, and a repeat in it is a slip.
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,17 +88,21 @@ def read_places(
         index = label_index(sites)
         columns = _Columns.of(table, index)
         axes, lonlat = columns.named_axes()
-        home = columns.site_column(index, besides=axes)
-        axes = axes or columns.unnamed_axes(home, needed=not index)
-        if home is None and not axes:
+        site_column = columns.find_site_column(index, besides=axes)
+        axes = axes or columns.unnamed_axes(site_column, needed=not index)
+        if site_column is None and not axes:
             columns.refuse_unknown_sites(index)
-        names = columns.names(axes, home)
+        names = columns.names(axes, site_column)
         points = np.column_stack([columns.coordinates(axis, decimal) for axis in axes]) if axes else None
-    homes = None if home is None else [sites[index[site_key(cell)]] for cell in columns.body.column(home)]
-    held = ["names"] * bool(names) + ["sites"] * bool(homes)
-    held += ["longitudes and latitudes" if lonlat else "coordinates"] * bool(axes)
+    row_sites = (
+        None
+        if site_column is None
+        else [sites[index[site_key(cell)]] for cell in columns.body.column(site_column)]
+    )
+    kind = "longitudes and latitudes" if lonlat else "coordinates"
+    held = [noun for noun, found in (("names", names), ("sites", row_sites), (kind, axes)) if found]
     log.info(f"Read {path}: {counted(len(columns.body.rows), 'row')}, with {' and '.join(held)}.")
-    return Places(names, points, lonlat, homes)
+    return Places(names, points, lonlat, row_sites)
 
 
 def site_positions(places: Places, labels: Sequence[Hashable]) -> np.ndarray:
@@ -139,13 +144,15 @@ def _first_data_row(table: Table, index: Index, width: int) -> int:
 
 @dataclass(frozen=True)
 class _Columns:
+    """The rows below the header, and the search for the columns of names, sites and coordinates."""
+
     body: Table
     titles: list[set[str]]
     """The words above each column."""
 
     @classmethod
     def of(cls, table: Table, index: Index) -> "_Columns":
-        width = max(map(len, table.rows[len(table.rows) // 2 :]))
+        width = max(map(len, table.rows[len(table.rows) // 2 :]))  # The later half holds no titles.
         start = _first_data_row(table, index, width)
         commented = " ".join(table.comments[-1:]).lstrip("#").replace(",", " ").split()
         above = table.rows[start - 1] if start else commented
@@ -159,6 +166,7 @@ class _Columns:
         return cls(body, [set(words(title)) for title in header])
 
     def titled(self, vocabulary: set[str]) -> list[int]:
+        """The columns with one of these words in their title."""
         return [k for k, title in enumerate(self.titles) if title & vocabulary]
 
     def is_numeric(self, column: int) -> bool:
@@ -174,13 +182,13 @@ class _Columns:
                 return x + y, vocabularies is _LONLAT
         return [], False
 
-    def unnamed_axes(self, home: int | None, needed: bool) -> list[int]:
+    def unnamed_axes(self, site_column: int | None, needed: bool) -> list[int]:
         """The only two columns of numbers, after any that numbers the rows."""
         named = self.titled(_SITE.union(*_NAME))
         numeric = [k for k in range(len(self.titles)) if k not in named and self.is_numeric(k)]
         if len(numeric) == 3 and self._numbers_rows(numeric[0]):
             numeric = numeric[1:]
-        if len(numeric) == 2 and home in numeric:
+        if len(numeric) == 2 and site_column in numeric:
             raise ValueError(
                 "The numbers could be coordinates, or a sample and its site. "
                 "Write a header: x,y or sample,site."
@@ -193,10 +201,11 @@ class _Columns:
         return numeric if len(numeric) == 2 else []
 
     def _numbers_rows(self, column: int) -> bool:
+        """Whether it gives each row a whole number of its own."""
         numbers = set(map(site_number, self.body.column(column)))
         return None not in numbers and len(numbers) == len(self.body.rows)
 
-    def site_column(self, index: Index, besides: list[int]) -> int | None:
+    def find_site_column(self, index: Index, besides: list[int]) -> int | None:
         """The column whose cells are all sites: the one that is named so, or else the last."""
         unnamed = [k for k in range(len(self.titles)) if k not in besides + self.titled(set().union(*_NAME))]
         # Row numbers beside named coordinates would pass for the sites of a numbered network.
@@ -206,28 +215,30 @@ class _Columns:
         )
 
     def refuse_unknown_sites(self, index: Index) -> None:
-        cells = self.body.column([len(self.titles) - 1, *self.titled(_SITE)][-1])
+        """No column holds only sites. Say which labels are unknown in the likeliest one."""
+        titled = self.titled(_SITE)
+        cells = self.body.column(titled[-1] if titled else len(self.titles) - 1)
         label_positions(list(dict.fromkeys(cells)), index)
         raise ValueError("It is unclear which column holds the sites. Write 'site' above it.")
 
-    def names(self, axes: list[int], home: int | None) -> list[str] | None:
+    def names(self, axes: list[int], site_column: int | None) -> list[str] | None:
         """The column that names the rows. A site counts as a name if no two rows share it."""
-        others = [k for k in range(len(self.titles)) if k not in (*axes, home)]
+        others = [k for k in range(len(self.titles)) if k not in (*axes, site_column)]
         titled = [k for vocabulary in _NAME for k in self.titled(vocabulary) if k in others]
         plausible = [
             k for k in others if self._numbers_rows(k) or not any(map(is_value, self.body.column(k)))
         ]
         # Text goes before row numbers. Without a header, PLINK's FID comes before its IID.
         plausible = sorted(plausible if any(self.titles) else plausible[::-1], key=self.is_numeric)
-        options = [self.body.column(k) for k in titled + plausible]
+        candidates = [self.body.column(k) for k in titled + plausible]
         if (families := self.titled({"fid"})) and titled:
-            options[0] = individual_names(self.body.column(families[0]), options[0])
-        for names in options + ([] if home is None else [self.body.column(home)]):
+            candidates[0] = individual_names(self.body.column(families[0]), candidates[0])
+        for names in candidates + ([] if site_column is None else [self.body.column(site_column)]):
             if len(set(map(site_key, names))) == len(names):
                 return names
-        for names in options:
+        for names in candidates:
             counts = Counter(map(site_key, names))
-            if len(counts) >= _MOSTLY * len(names):
+            if len(counts) >= _NAME_SHARE * len(names):
                 raise ValueError(
                     f"The name {quoted(counts.most_common(1)[0][0])} comes more than once. Give each row its "
                     "own, or delete the names to match the rows by their order."
@@ -236,6 +247,7 @@ class _Columns:
 
     def coordinates(self, column: int, decimal: DecimalMark | None) -> np.ndarray:
         values = parse_numbers(self.body.column(column), self.body.where, decimal, self.body.separator)
-        for k in np.flatnonzero(~np.isfinite(values))[:1]:
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            k = bad[0]
             raise ValueError(f"{self.body.where(k)}, a coordinate is {values[k]}. Give a finite one.")
         return values

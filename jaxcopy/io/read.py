@@ -142,6 +142,7 @@ def _network(adjacency: Adjacency) -> Network:
 
 
 def _per_site(name: str, value: Any, sites: Network | Adjacency, options: Options) -> Any:
+    """The value of m or c: as given, 1 by default, or read from a table. `sheet` is for the network alone."""
     if isinstance(value, str | os.PathLike):
         return read_site_rates(Path(value), name, sites.labels, dataclasses.replace(options, sheet=None))
     return 1.0 if value is None else value

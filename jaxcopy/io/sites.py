@@ -28,8 +28,8 @@ def read_site_rates(
         start = _first_site_row(table, index)
         header = table.rows[start - 1] if start and len(table.rows[start - 1]) > 1 else ()
         body = table[start:]
-        keys, column = _site_and_rate_columns(body, header, name, index)
-        names, cells = body.column(keys), body.column(column)
+        site_column, rate_column = _site_and_rate_columns(body, header, name, index)
+        names, cells = body.column(site_column), body.column(rate_column)
         used = [k for k, label in enumerate(names) if site_key(label) in index]
         sites = label_positions([names[k] for k in used], index)
         if missing := sorted(set(range(len(labels))) - set(sites)):
@@ -40,6 +40,7 @@ def read_site_rates(
         values = parse_numbers(
             [cells[k] for k in used], lambda k: body.where(used[k]), options.decimal, table.separator
         )
+        # Only c may be infinite. NaN fails the first test.
         if (bad := np.flatnonzero(~(values >= 0) | (np.isinf(values) & (name != "c")))).size:
             allowed = "zero, positive or inf" if name == "c" else "finite, and zero or positive"
             raise ValueError(
@@ -50,7 +51,7 @@ def read_site_rates(
         log.warning(
             f"Ignored {counted(len(others), 'row')} of {path} for no site of the network: {listed(others)}."
         )
-    log.info(f"Read {path}: {name} for {counted(len(labels), 'site')}, from column {column + 1}.")
+    log.info(f"Read {path}: {name} for {counted(len(labels), 'site')}, from column {rate_column + 1}.")
     return values[np.argsort(sites)]
 
 
@@ -109,10 +110,11 @@ def _site_and_rate_columns(body: Table, header: Row, name: str, index: Index) ->
     width = len(header) or len(body.rows[0])
     body.require_width(width)
     named = [k for k, title in enumerate(titles) if title == name]
-    others = [k for k in range(width) if titles[k : k + 1] not in (["m"], ["c"])] or [0]
-    keys = max(others, key=lambda k: len(index.keys() & map(site_key, body.column(k))))
-    unnamed = [k for k in others if k != keys and titles[k : k + 1] != [""]]
+    others = [k for k in range(width) if not titles or titles[k] not in ("m", "c")] or [0]
+    site_column = max(others, key=lambda k: len(index.keys() & map(site_key, body.column(k))))
+    # A blank title stands above row numbers, as R and pandas write them.
+    unnamed = [k for k in others if k != site_column and (not titles or titles[k])]
     possible = named or [k for k in unnamed if any(map(is_number, body.column(k)))]
     if len(possible) != 1:
         raise ValueError(f"{len(possible)} columns could hold {name}. Write {name} above the one that does.")
-    return keys, possible[0]
+    return site_column, possible[0]

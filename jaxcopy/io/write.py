@@ -34,6 +34,7 @@ def require_folder(folder: str | Path) -> Path:
 def atomic_file(path: str | Path) -> Iterator[BinaryIO]:
     """A binary file that replaces `path` once it is safely on disk. On any failure `path` stays as it was."""
     path = Path(path)
+    # In the same folder, since a rename is atomic only within one file system.
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
@@ -60,7 +61,7 @@ def write_rows(path: str | Path, header: Sequence[Any], rows: Iterable[Iterable[
         writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
         csv.writer(text, lineterminator="\n").writerow(map(_cell, header))
         writer.writerows(map(_cell, row) for row in rows)
-        text.detach()
+        text.detach()  # Flush, but leave the file open for `atomic_file` to finish.
 
 
 def write_matrix(path: str | Path, matrix: Any, labels: Sequence[Hashable]) -> None:
@@ -70,7 +71,7 @@ def write_matrix(path: str | Path, matrix: Any, labels: Sequence[Hashable]) -> N
 
 
 def _cell(value: Any) -> Any:
-    if getattr(value, "shape", None) == ():
+    if getattr(value, "shape", None) == ():  # A scalar of NumPy or JAX.
         value = value.item()
     if value is None or isinstance(value, float | numbers.Integral):
         return value

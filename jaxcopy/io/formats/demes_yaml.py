@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopy.io.common.files import Refusal, parsing, quoted, require_nesting, require_size
 from jaxcopy.io.common.json_text import is_json, parse_json
 
-MAX_YAML_BYTES = 5_000_000
-MAX_YAML_VALUES = 1_000_000
+MAX_YAML_BYTES = 5_000_000  # YAML is slow to parse, and real models take a few kilobytes.
+MAX_YAML_VALUES = 1_000_000  # Aliases of aliases can double the values with each line.
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,13 @@ class Demography:
     labels: list[str]
     rates: np.ndarray
     c: np.ndarray
+
+
+class _OpenCollection(NamedTuple):
+    """A YAML list or mapping whose end has not come yet."""
+
+    anchor: str | None
+    values_before: int
 
 
 def load_demes(text: str) -> Any:
@@ -32,11 +39,12 @@ def load_demes(text: str) -> Any:
     with parsing("demes"):
         if is_json(text):
             return demes.loads(text, format="json")
-        _require_modest(text)
+        _require_yaml_limits(text)
         return demes.loads(text)
 
 
 def parse_demes(text: str) -> Demography:
+    """The rates of a model that does not change over time."""
     graph = load_demes(text)
     with parsing("demes"):
         matrices, _ = graph.migration_matrices()
@@ -52,6 +60,7 @@ def parse_demes(text: str) -> Demography:
 
 
 def _first_change(graph: Any, matrices: list) -> str | None:
+    """Something that changes over time, in words, or None if nothing does."""
     for deme in graph.demes:
         if len({size for epoch in deme.epochs for size in (epoch.start_size, epoch.end_size)}) > 1:
             return f"the size of {quoted(deme.name)} changes"
@@ -63,21 +72,21 @@ def _first_change(graph: Any, matrices: list) -> str | None:
     return "the migration rates change" if any(matrix != matrices[0] for matrix in matrices) else None
 
 
-def _require_modest(text: str) -> None:
+def _require_yaml_limits(text: str) -> None:
     """Bound the nesting, and the number of values once aliases are written out, before anything is built."""
     from ruamel import yaml
 
     values = 0
-    opened: list[tuple[str | None, int]] = []
-    sizes: dict[str | None, int] = {}
+    opened: list[_OpenCollection] = []
+    sizes: dict[str | None, int] = {}  # How many values each anchor stands for.
     for event in yaml.YAML(typ="safe").parse(text):
         values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
         if isinstance(event, yaml.CollectionStartEvent):
-            opened.append((event.anchor, values))
+            opened.append(_OpenCollection(event.anchor, values))
             require_nesting(len(opened), event.start_mark.line + 1)
         elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, before = opened.pop()
-            sizes[anchor] = values - before
+            closed = opened.pop()
+            sizes[closed.anchor] = values - closed.values_before
         if values > MAX_YAML_VALUES:
             raise Refusal(
                 f"With its aliases written out, the YAML passes the limit of {MAX_YAML_VALUES:,} values."

@@ -6,16 +6,25 @@ networkx's own GML parser refuses repeated links and labels, and reads the weigh
 import html
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from jaxcopy.io.common.files import quoted, require_nesting
 from jaxcopy.io.common.graph import Graph
 
+# A string, a comment, a line end, a bracket or an unpaired quote, or a bare word.
 _TOKEN = re.compile(r'"[^"]*"|#.*|\n|[\[\]"]|[^\s\[\]"]+')
 _KEY = re.compile(r"[^\W\d][\w.-]*")
 _ENTITY = re.compile(r"&#?\w{1,8};")
 _TRUTH = {"0": False, "1": True}
 _DICTIONARY_LINE = re.compile(r"([^\s,;]+)[\s,;]+([^\s,;]+)[\s,;]+\{(.*)\}")
-_DICTIONARY_ITEM = re.compile(r"'([^']*)': (?:np\.\w+\()?([^,)]*)")
+_DICTIONARY_ITEM = re.compile(r"'([^']*)': (?:np\.\w+\()?([^,)]*)")  # NumPy 2 prints np.float64(2.0).
+
+
+class _OpenBlock(NamedTuple):
+    """A block whose closing bracket has not come yet."""
+
+    line: int
+    fields: dict[str, str]
 
 
 def parse_gml(text: str) -> Graph:
@@ -43,8 +52,8 @@ def _direction(line: int, fields: dict[str, str]) -> bool | None:
 def _blocks(text: str) -> Iterator[tuple[int, list[str], dict[str, str]]]:
     """Each block as it closes: its first line, the keys that lead to it, and its plain values."""
     path: list[str] = []
-    opened: list[tuple[int, dict[str, str]]] = [(1, {})]
-    line, key = 1, None
+    opened = [_OpenBlock(1, {})]  # The file itself is the outermost.
+    line, key = 1, None  # Keys and values alternate. `key` is the one that awaits its value.
     for match in _TOKEN.finditer(text):
         token = match[0]
         if token == "\n" or token[0] == "#":
@@ -62,19 +71,20 @@ def _blocks(text: str) -> Iterator[tuple[int, list[str], dict[str, str]]]:
             )
         elif token == "[":
             path.append(key)
-            opened.append((line, {}))
+            opened.append(_OpenBlock(line, {}))
             require_nesting(len(path), line)
             key = None
         else:
-            if key in ("id", "source", "target", "weight", "value") and key in opened[-1][1]:
+            if key in ("id", "source", "target", "weight", "value") and key in opened[-1].fields:
                 raise ValueError(f"On line {line}, {key} comes a second time in one block. Delete one.")
-            opened[-1][1][key] = _ENTITY.sub(lambda entity: html.unescape(entity[0]), token.strip('"'))
+            opened[-1].fields[key] = _ENTITY.sub(lambda entity: html.unescape(entity[0]), token.strip('"'))
             line, key = line + token.count("\n"), None
     if path:
-        raise ValueError(f"The block from line {opened[-1][0]} never closes. Is the file cut short?")
+        raise ValueError(f"The block from line {opened[-1].line} never closes. Is the file cut short?")
 
 
 def is_dictionary_list(text: str) -> bool:
+    """Whether the first line that is no comment starts like: a b {'weight': 2}."""
     first = re.search(r"^[^#\s].{0,999}", text, re.MULTILINE)
     return bool(first and re.match(r"[^\s,;]+[\s,;]+[^\s,;]+[\s,;]+\{['}]", first[0]))
 

@@ -17,9 +17,10 @@ _DIRECTIONS = {
     "0": False,
     "mutual": False,
 }
+# Each of these is handled as soon as it closes, so the whole tree is never in memory.
 _RECORDS = {"key", "attribute", "node", "edge", "hyperedge"}
-_GEXF_ATTRIBUTES = ("weight", "kind", "start", "timestamp")
-_BLOCK = 1 << 20
+_GEXF_ATTRIBUTES = ("weight", "kind", "start", "timestamp")  # GEXF writes these in the edge's own tag.
+_BLOCK_CHARACTERS = 1 << 20
 
 
 @dataclass(slots=True)
@@ -36,6 +37,7 @@ class _Element:
         return "".join(self.pieces).strip()
 
     def find(self, tag: str) -> Iterator["_Element"]:
+        """The outermost descendants with this tag."""
         for child in self.children:
             yield from [child] if child.tag == tag else child.find(tag)
 
@@ -43,12 +45,12 @@ class _Element:
 def parse_xml(text: str) -> Graph:
     graph, graphs = Graph(), 0
     names: dict[str, dict[str | None, str]] = {"node": {}, "edge": {}}  # Of the declared attributes, by id.
-    defaults: dict[str, str] = {}
-    claimed, found = 0, 0
+    defaults: dict[str, str] = {}  # Of the edges' attributes, by name.
+    claimed, found = 0, 0  # Edges.
     for element in _elements(text):
         get, parent = element.attributes.get, element.parent
         if element.tag in ("graph", "edges") and (count := get("parse.edges", get("count", ""))).isdecimal():
-            claimed = max(claimed, int(count[:18]))
+            claimed = max(claimed, int(count[:18]))  # No true count is longer, and `int` refuses huge ones.
         found += element.tag == "edge"
         if parent is None:
             if element.tag not in ("graphml", "gexf"):
@@ -59,13 +61,12 @@ def parse_xml(text: str) -> Graph:
             if (graphs := graphs + 1) > 1:
                 raise ValueError(f"On line {element.line}, a second graph starts. Save each in its own file.")
             graph.directed = _direction(element, "edgedefault", "defaultedgetype")
-            if graph.directed is None and parent.tag == "gexf":
+            if graph.directed is None and parent.tag == "gexf":  # That format's default.
                 graph.directed = False
-        elif element.tag in ("key", "attribute"):
+        elif element.tag in ("key", "attribute"):  # How GraphML and GEXF declare an attribute.
             owner = get("for", parent.attributes.get("class", "all"))
-            name = (
-                get("attr.name") or get("title") or get("id", "") * ("yfiles.type" not in element.attributes)
-            )
+            is_drawing = "yfiles.type" in element.attributes  # yEd's shapes and colours.
+            name = get("attr.name") or get("title") or ("" if is_drawing else get("id", ""))
             for kind in names.keys() & ({"node", "edge"} if owner == "all" else {owner}):
                 names[kind][get("id")] = name
                 if kind == "edge" and (default := next(element.find("default"), None)):
@@ -79,8 +80,8 @@ def parse_xml(text: str) -> Graph:
                 element.line, get("id"), get("label") or values.get("label") or values.get("name") or drawn
             )
         elif element.tag == "edge":
-            own = {key: element.attributes[key] for key in _GEXF_ATTRIBUTES if key in element.attributes}
-            values = defaults | own | _values(element, names["edge"], once=True)
+            in_tag = {key: element.attributes[key] for key in _GEXF_ATTRIBUTES if key in element.attributes}
+            values = defaults | in_tag | _values(element, names["edge"], once=True)
             directed = _direction(element, "directed", "type")
             if directed is None and parent.parent and parent.parent.parent and parent.tag == "graph":
                 directed = _direction(parent, "edgedefault")  # A nested graph has its own default.
@@ -105,7 +106,7 @@ def _direction(element: _Element, *keys: str) -> bool | None:
 
 
 def _values(element: _Element, names: dict[str | None, str], *, once: bool) -> dict[str, str]:
-    """The attributes of a node or an edge, by name."""
+    """The attributes of a node or an edge, by name. With `once`, none may have several values."""
     pairs = [(data.attributes.get("key", ""), data.text) for data in element.find("data")]
     for item in element.find("attvalue"):
         pairs.append(
@@ -152,9 +153,9 @@ def _elements(text: str) -> Iterator[_Element]:
     parser.CharacterDataHandler = lambda piece: opened[-1].pieces.append(piece)
     parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse_entity
     text = text.lstrip()
-    for offset in range(0, len(text), _BLOCK):
+    for offset in range(0, len(text), _BLOCK_CHARACTERS):
         try:
-            parser.Parse(text[offset : offset + _BLOCK], offset + _BLOCK >= len(text))
+            parser.Parse(text[offset : offset + _BLOCK_CHARACTERS], offset + _BLOCK_CHARACTERS >= len(text))
         except expat.ExpatError as error:
             raise ValueError(f"The XML is broken ({error}). Mend it, or export it again.") from None
         yield from ready

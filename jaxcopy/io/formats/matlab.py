@@ -6,7 +6,7 @@ import struct
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -18,14 +18,25 @@ from jaxcopy.io.formats.npy import array_grid, sparse_matrix_links
 from jaxcopy.io.tables.matrix_links import grid_links
 
 # The types of the file's elements, and the classes of its arrays, as MathWorks numbers them.
-_ARRAY, _PACKED = 14, 15
-_PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+_ARRAY, _COMPRESSED = 14, 15
+_DATA_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _SPARSE, _OPAQUE = 5, 17
-_HEADER = 128
+_TEXT_AND_NUMBERS = range(4, 16)  # The classes from char to uint64.
+_CLASS_BITS, _COMPLEX_BIT = 0xFF, 0x800  # In an array's flags.
+
+_HEADER_BYTES = 128
+_BYTE_ORDER = slice(126, 128)  # The header ends in "IM" if the file is little-endian, and else in "MI".
+
+
+class _Element(NamedTuple):
+    """A file is a row of these, and so is the body of an array: its flags, shape, name and data."""
+
+    kind: int
+    body: memoryview
 
 
 def is_matlab(data: bytes) -> bool:
-    return data.startswith(b"MATLAB ") and data[126:_HEADER] in (b"IM", b"MI")
+    return data.startswith(b"MATLAB ") and data[_BYTE_ORDER] in (b"IM", b"MI")
 
 
 def read_matlab(data: bytes, options: Options, limit: int) -> Links:
@@ -35,7 +46,9 @@ def read_matlab(data: bytes, options: Options, limit: int) -> Links:
     if data.startswith(b"MATLAB 7.3"):
         raise ValueError("This is a MATLAB 7.3 file, which is HDF5. Save it again with save(..., '-v7').")
     with parsing(".mat"):
-        _check(memoryview(data)[_HEADER:], "<" if data[126:_HEADER] == b"IM" else ">", limit, 0)
+        _check_elements(
+            memoryview(data)[_HEADER_BYTES:], "<" if data[_BYTE_ORDER] == b"IM" else ">", limit, 0
+        )
         variables = dict(_variables(loadmat(io.BytesIO(data))))
     square = [name for name, value in variables.items() if _is_square(value)]
     found = [name for name in square if options.sheet in (None, name)]
@@ -64,37 +77,43 @@ def _variables(contents: dict[str, Any]) -> Iterator[tuple[str, Any]]:
 
 def _is_square(value: Any) -> bool:
     shape: tuple[int, ...] = getattr(value, "shape", ())
-    return len(shape) == 2 and shape[0] == shape[1] > 1 and value.dtype.kind in "biufc"
+    return len(shape) == 2 and shape[0] == shape[1] > 1 and value.dtype.kind in "biufc"  # Any numbers.
 
 
-def _check(data: memoryview, order: str, room: int, depth: int) -> int:
-    """Walk the elements, and return the room left. SciPy trusts their types and sizes, and can crash."""
+def _check_elements(data: memoryview, order: str, room: int, depth: int) -> int:
+    """Check the type and size of each element, since SciPy trusts them and can crash.
+
+    `order` is the byte order, as `struct` writes it. `room` is how many bytes may still be unpacked, and
+    what is left of it is returned.
+    """
     if depth > MAX_NESTING:
         raise Refusal(f"The nesting passes the limit of {MAX_NESTING} levels. Save the matrix by itself.")
     for kind, body in _elements(data, order):
-        if kind == _PACKED:
+        if kind == _COMPRESSED:
             unpacked = zlib.decompressobj().decompress(body, room + 1)
             require_size(len(unpacked), room)
-            room = _check(memoryview(unpacked), order, room - len(unpacked), depth + 1)
+            room = _check_elements(memoryview(unpacked), order, room - len(unpacked), depth + 1)
         elif kind == _ARRAY and len(body):
             parts = list(_elements(body, order))
-            flags = struct.unpack_from(f"{order}I", parts[0][1])[0]
-            array_class, is_complex = flags & 0xFF, bool(flags & 0x800)
+            flags = struct.unpack_from(f"{order}I", parts[0].body)[0]
+            array_class, is_complex = flags & _CLASS_BITS, bool(flags & _COMPLEX_BIT)
             if array_class != _OPAQUE:
-                shape = np.frombuffer(parts[1][1], f"{order}i4").tolist()
+                shape = np.frombuffer(parts[1].body, f"{order}i4").tolist()
                 if array_class != _SPARSE and math.prod(shape) > len(body):
                     raise ValueError(f"an array claims the shape {tuple(shape)}, more than the file holds")
-            if 4 <= array_class <= 15:  # Text or numbers: flags, shape and name, and then the data alone.
+            if array_class in _TEXT_AND_NUMBERS:
+                # Flags, shape, name and values; two arrays of indices if sparse; and any imaginary parts.
                 expected = 4 + 2 * (array_class == _SPARSE) + is_complex
-                if len(parts) != expected or any(part not in _PLAIN for part, _ in parts):
+                if len(parts) != expected or any(part.kind not in _DATA_TYPES for part in parts):
                     raise ValueError("an array lacks some of its data")
-            room = _check(body, order, room, depth + 1)
-        elif kind != _ARRAY and kind not in _PLAIN:
+            room = _check_elements(body, order, room, depth + 1)
+        elif kind != _ARRAY and kind not in _DATA_TYPES:
             raise ValueError(f"an element has the unknown type {kind}")
     return room
 
 
-def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _elements(data: memoryview, order: str) -> Iterator[_Element]:
+    """Each has a tag of 8 bytes, with its type and size. Its body is padded to 8 bytes, unless compressed."""
     offset = 0
     while offset < len(data):
         kind, size = struct.unpack_from(f"{order}II", data, offset)
@@ -102,7 +121,7 @@ def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
             kind, size, start, offset = kind & 0xFFFF, kind >> 16, offset + 4, offset + 8
         else:
             start = offset + 8
-            offset = start + size + (-size % 8) * (kind != _PACKED)
+            offset = start + size + (-size % 8) * (kind != _COMPRESSED)
         if start + size > len(data):
             raise ValueError("it is cut short")
-        yield kind, data[start : start + size]
+        yield _Element(kind, data[start : start + size])

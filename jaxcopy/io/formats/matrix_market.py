@@ -32,7 +32,7 @@ def read_market(text: str, options: Options) -> Links:
             )
     sparse, symmetric, body = storage == "coordinate", symmetry == "symmetric", table[1:]
     size, count = _claimed_size(table, sparse, symmetric)
-    width = 2 * sparse + (field != "pattern")
+    width = 2 * sparse + (field != "pattern")  # A row and a column if sparse, and a value unless a pattern.
     for k, row in enumerate(body.rows):
         if len(row) != width:
             raise ValueError(f"{body.where(k)}, {listed(row)} should be {width} numbers. Correct the line.")
@@ -63,16 +63,20 @@ def read_market(text: str, options: Options) -> Links:
 
 def _claimed_size(table: Table, sparse: bool, symmetric: bool) -> tuple[int, int]:
     """The number of sites and the number of entries."""
+    # The first row gives the height and the width, and for a sparse matrix the number of entries too.
     numbers = [number for number in map(site_number, table.rows[0]) if number is not None]
     if not len(numbers) == len(table.rows[0]) == 2 + sparse or numbers[0] != numbers[1]:
         raise ValueError(
             f"{table.where(0)}, {listed(table.rows[0])} is not the size of a square matrix. Correct it."
         )
     size = numbers[0]
-    return size, numbers[2] if sparse else size * (size + 1) // 2 if symmetric else size**2
+    if sparse:
+        return size, numbers[2]
+    return size, size * (size + 1) // 2 if symmetric else size**2
 
 
 def _indices(body: Table, column: int, size: int) -> np.ndarray:
+    """The sites in a column of the file, which counts from 1, as indices from 0."""
     numbers = parse_numbers(body.column(column), body.where, "point")
     if (bad := np.flatnonzero(~((numbers >= 1) & (numbers <= size) & (numbers == np.floor(numbers))))).size:
         raise ValueError(

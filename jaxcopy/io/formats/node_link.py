@@ -9,7 +9,7 @@ from typing import Any
 from jaxcopy.io.common.files import log, quoted
 from jaxcopy.io.common.graph import Graph
 
-_FORMS = "Save networkx.node_link_data(graph), or export an edge list."
+_REMEDY = "Save networkx.node_link_data(graph), or export an edge list."
 
 
 def parse_node_link(data: Any) -> Graph:
@@ -21,7 +21,7 @@ def parse_node_link(data: Any) -> Graph:
     kinds = [kind for kind in ("links", "edges", "adjacency") if isinstance(data, dict) and kind in data]
     if len(kinds) != 1 or "nodes" not in data:
         raise ValueError(
-            f"This JSON has neither 'demes', nor 'nodes' and one list of 'links' or 'edges'. {_FORMS}"
+            f"This JSON has neither 'demes', nor 'nodes' and one list of 'links' or 'edges'. {_REMEDY}"
         )
     graph = Graph(place="In entry")
     graph.directed = data.get("directed")
@@ -39,6 +39,7 @@ def parse_node_link(data: Any) -> Graph:
         for link in links
     ]
     flat = [end for pair in ends for end in pair]
+    # d3 may give a node's place in the list, and not its id. Where both would fit, the ids win.
     by_place = all(type(end) is int and 0 <= end < len(ids) for end in flat)
     if by_place and not all(str(end) in graph.labels for end in flat):
         log.warning("The links give each node's place in the list, from 0, and not its id.")
@@ -52,7 +53,7 @@ def parse_node_link(data: Any) -> Graph:
 def _objects(data: dict, key: str) -> list[dict]:
     items = data.get(key, [])
     if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
-        raise ValueError(f"{key!r} is not a list of objects. {_FORMS}")
+        raise ValueError(f"{key!r} is not a list of objects. {_REMEDY}")
     return items
 
 
@@ -60,7 +61,7 @@ def _neighbours(data: dict, ids: list[str]) -> Iterator[dict]:
     """The links of the adjacency form, which lists an undirected one at both of its ends."""
     rows, place = data["adjacency"], {id_: k for k, id_ in enumerate(ids)}
     if not isinstance(rows, list) or len(rows) != len(ids):
-        raise ValueError(f"'adjacency' does not hold a list for each node. {_FORMS}")
+        raise ValueError(f"'adjacency' does not hold a list for each node. {_REMEDY}")
     for k, row in enumerate(rows):
         for link in _objects({"adjacency": row}, "adjacency"):
             target = _text(link.pop("id", None))

@@ -15,6 +15,9 @@ from jaxcopy.io.common.links import Links, require_plausible_size
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.tables.matrix_values import Grid
 
+_REAL_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats.
+_LABEL_KINDS = "iuU"  # Integers or text.
+
 
 def parse_array(data: bytes) -> np.ndarray:
     """The array in .npy bytes, once its header has been checked against them."""
@@ -36,11 +39,11 @@ def parse_array(data: bytes) -> np.ndarray:
 
 
 def array_grid(array: np.ndarray, labels: np.ndarray | None = None) -> Grid:
-    if array.dtype.kind not in "biuf" or array.ndim != 2 or array.shape[0] != array.shape[1]:
+    if array.dtype.kind not in _REAL_KINDS or array.ndim != 2 or array.shape[0] != array.shape[1]:
         raise ValueError(
             f"The array is {array.dtype} of shape {array.shape}. Save a square matrix of real numbers."
         )
-    if labels is not None and (labels.shape != array.shape[:1] or labels.dtype.kind not in "iuU"):
+    if labels is not None and (labels.shape != array.shape[:1] or labels.dtype.kind not in _LABEL_KINDS):
         raise ValueError(
             f"'labels' is {labels.dtype} of shape {labels.shape}. Give a name or number for each site."
         )
@@ -66,13 +69,14 @@ def archive_grid(archive: zipfile.ZipFile, name: str | None) -> Grid:
 
 
 def sparse_links(archive: zipfile.ZipFile, data: bytes, options: Options) -> Links:
+    """The links in a file of SciPy's `save_npz`. Its arrays are checked before SciPy sees them."""
     arrays = _members(archive)
     shape, values = arrays["shape"], arrays["data"]
     if (
         shape.shape != (2,)
         or shape.dtype.kind not in "iu"
         or shape[0] != shape[1]
-        or values.dtype.kind not in "biuf"
+        or values.dtype.kind not in _REAL_KINDS
     ):
         raise ValueError(
             f"The matrix is {values.dtype} of shape {shape}. Save a square matrix of real numbers."
@@ -84,7 +88,7 @@ def sparse_links(archive: zipfile.ZipFile, data: bytes, options: Options) -> Lin
 
 
 def sparse_matrix_links(matrix: Any, options: Options) -> Links:
-    if matrix.dtype.kind not in "biuf":
+    if matrix.dtype.kind not in _REAL_KINDS:
         raise ValueError(f"The matrix is {matrix.dtype}. Save a square matrix of real numbers.")
     require_plausible_size(matrix.shape[0], matrix.data.size)
     with parsing("sparse matrix"):
@@ -93,7 +97,7 @@ def sparse_matrix_links(matrix: Any, options: Options) -> Links:
             if (np.diff(matrix.indptr) < 0).any():  # Its check skips this if the last one is 0.
                 raise ValueError("its index pointers fall")
         entries = matrix.tocoo()
-    kept = (entries.row != entries.col) | (not options.rates)
+    kept = (entries.row != entries.col) | (not options.rates)  # Rates ignore the diagonal.
     rows, columns, weights = entries.row[kept], entries.col[kept], entries.data[kept].astype(float)
     weights = np.abs(weights) if options.unweighted else weights
     require_weights(weights, lambda k: f"At [{rows[k]}, {columns[k]}]")

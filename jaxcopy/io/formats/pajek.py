@@ -14,7 +14,8 @@ from jaxcopy.io.tables.rows import split_words
 # A word that starts the description of how to draw a link, where a weight might stand.
 _DRAWING = re.compile(r"[wcpsal]|ap|l[cpra]|lphi|fos|font|[hak][12]|\[.*", re.IGNORECASE)
 _OTHER_DATA = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
-_LINKS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
+_LINK_PER_ROW = ("*arcs", "*edges")  # Arcs are directed, and edges are not.
+_LINKS = (*_LINK_PER_ROW, "*arcslist", "*edgeslist", "*matrix")
 
 
 class _Row(NamedTuple):
@@ -78,6 +79,7 @@ def _relations(sections: list[_Section]) -> dict[str, _Relation]:
     """The sections of links, by the name of their relation or, in a project, of their network."""
     found: dict[tuple[int, str], _Relation] = {}  # By the line of its vertices, and its number.
     names: dict[tuple[int, str], str] = {}
+    # A partition or a vector has a *Vertices of its own, which is skipped up to the next *Network.
     network, vertices, skipping = "", None, False
     for section in sections:
         line, keyword, arguments, rows = section
@@ -91,10 +93,10 @@ def _relations(sections: list[_Section]) -> dict[str, _Relation]:
         elif keyword not in _LINKS or vertices is None:
             raise ValueError(f"On line {line}, {quoted(keyword)} is unknown, or out of place. Remove it.")
         else:
-            numbered = re.match(r":\s*(\d+)\s*(.*)", " ".join(arguments))
+            numbered = re.match(r":\s*(\d+)\s*(.*)", " ".join(arguments))  # As in *Arcs :2 "likes".
             if numbered and numbered[2]:
                 names[vertices.line, numbered[1]] = numbered[2]
-            elif len(arguments) == 1 and (count := site_number(arguments[0])) and keyword in _LINKS[:2]:
+            elif len(arguments) == 1 and (count := site_number(arguments[0])) and keyword in _LINK_PER_ROW:
                 require_count(count, len(rows), f"Line {line}")
             for number, part in _by_relation(section, numbered[1] if numbered else "").items():
                 found.setdefault((vertices.line, number), _Relation(vertices, [])).sections.append(part)
@@ -126,7 +128,7 @@ def _add_sites(graph: Graph, vertices: _Section, characters: int) -> None:
     size = site_number(vertices.arguments[0]) if vertices.arguments else None
     if size is None:
         raise ValueError(f"On line {vertices.line}, *Vertices lacks the number of sites. Add it.")
-    require_plausible_size(size, characters // 4)
+    require_plausible_size(size, characters // 4)  # A link such as "1 2" takes four, with its line end.
     graph.labels = {id_: id_ for id_ in map(str, range(1, size + 1))}
     seen = set()
     for line, (id_, *rest) in vertices.rows:
@@ -139,11 +141,15 @@ def _add_sites(graph: Graph, vertices: _Section, characters: int) -> None:
 
 
 def _add_matrix(graph: Graph, start: int, rows: list[_Row]) -> None:
+    """A symmetric matrix gives an undirected link for each pair, and any other an arc for each entry."""
     size = len(graph.labels)
     if len(rows) != size or any(len(cells) != size for _, cells in rows):
         raise ValueError(f"The matrix from line {start} needs {size} rows of {size} numbers. Complete it.")
-    directed = any(cell != rows[j][1][i] for i, (_, cells) in enumerate(rows) for j, cell in enumerate(cells))
+    directed = any(
+        cell != rows[j].words[i] for i, (_, cells) in enumerate(rows) for j, cell in enumerate(cells)
+    )
     for i, (line, cells) in enumerate(rows):
         for j, cell in enumerate(cells):
-            if (directed or i <= j) and (cell.strip("0.") or not is_number(cell)):
+            is_zero = not cell.strip("0.") and is_number(cell)
+            if (directed or i <= j) and not is_zero:
                 graph.add_link(line, str(i + 1), str(j + 1), {"weight": cell}, directed)

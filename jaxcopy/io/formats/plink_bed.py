@@ -1,6 +1,7 @@
 """PLINK's binary genotypes, read as the divergences among the individuals."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ from jaxcopy.io.common.labels import individual_names
 from jaxcopy.io.tables.matrix_values import Grid
 from jaxcopy.memory import dense_bytes, require_memory
 
-_GENOTYPES_AT_ONCE = 4_000_000
+_GENOTYPES_AT_ONCE = 4_000_000  # 32 MB in float64, so the number of variants does not limit a file.
 _NOT_AUTOSOMES = ("x", "y", "xy", "m", "mt", "w", "z")  # Their lineages merge and move at other rates.
 
 
@@ -51,8 +52,10 @@ def bed_divergences(path: Path) -> Grid:
     if left_out := len(chromosomes) - len(variants):
         log.warning(f"Left out {counted(left_out, 'variant')} on sex chromosomes or mitochondria.")
 
+    # If p_i is i's allele frequency, two alleles differ with chance p_i (1 - p_j) + p_j (1 - p_i).
+    # `differing` sums the first term over the variants, and its transpose gives the second.
     differing, compared = np.zeros((2, size, size))
-    for block in np.array_split(variants, -(-size * len(variants) // _GENOTYPES_AT_ONCE)):
+    for block in np.array_split(variants, math.ceil(size * len(variants) / _GENOTYPES_AT_ONCE)):
         with parsing("PLINK"):
             frequencies = bed.read(np.s_[:, block], dtype="float64") / 2
         called = 1.0 * ~np.isnan(frequencies)

@@ -4,6 +4,7 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,8 @@ from jaxcopy.io.common.weights import parse_weights
 
 _WORD = re.compile(r'"([^"\n]*)"|([^\s,]+)')
 _LABELS = re.compile(r"\b(?:(row|col|column|matrix|level)\s+)?labels?(\s+embedded)?\s*:", re.I)
+_LIST_FORMATS = ("edgelist1", "nodelist1")
+# The full name of each format, by its short ones.
 _FORMATS = {
     "fm": "fullmatrix",
     "uh": "upperhalf",
@@ -26,8 +29,14 @@ _FORMATS = {
     "nodelist": "nodelist1",
 }
 
-# The line, the two sites as they are written or as places from 0, and the value.
-Entry = tuple[int, str | int, str | int, str]
+
+class _Entry(NamedTuple):
+    """One cell of a matrix. A site is text as the file writes it, or else its place from 0."""
+
+    line: int
+    source: str | int
+    target: str | int
+    value: str
 
 
 @dataclass(frozen=True)
@@ -36,6 +45,7 @@ class _Heading:
     matrices: int
     format: str
     diagonal: bool
+    """Whether the data include the diagonal."""
     embedded: bool
     """Whether labels stand among the data."""
     labels: dict[str, list[str]]
@@ -43,6 +53,7 @@ class _Heading:
 
 
 def is_dl(text: str) -> bool:
+    """Whether the text starts with "dl", and soon gives a size. The word alone could be a site's label."""
     return bool(re.match(r"\s*dl[\s,]", text, re.I) and re.search(r"\bnr?\s*=?\s*\d", text[:500], re.I))
 
 
@@ -50,10 +61,10 @@ def read_dl(text: str, options: Options) -> Links:
     if not (data := re.search(r"\bdata\s*:", text, re.I)):
         raise ValueError("This DL file has no line 'data:'. Is it cut short?")
     heading = _heading(text[: data.start()])
-    require_plausible_size(heading.size, len(text) // 4)
+    require_plausible_size(heading.size, len(text) // 4)  # A link such as "1 2" takes four characters.
     lines = enumerate(text[data.end() :].split("\n"), text.count("\n", 0, data.end()) + 1)
     rows = [(line, words) for line, content in lines if (words := _words(content))]
-    is_list = heading.format.endswith("1")
+    is_list = heading.format in _LIST_FORMATS
     matrices = _lists(rows, heading) if is_list else _matrices(rows, heading)
     names = heading.labels.get("matrix", [])
     if len(set(names)) != len(matrices):
@@ -61,10 +72,10 @@ def read_dl(text: str, options: Options) -> Links:
     entries = [entry for name in choose_relations(names, options) for entry in matrices[names.index(name)]]
 
     labels, sources, targets = _sites(entries, heading)
-    cells = [entry[3] for entry in entries]
-    weights = parse_weights(cells, lambda k: f"On line {entries[k][0]}", options, loops=sources == targets)
+    cells = [entry.value for entry in entries]
+    weights = parse_weights(cells, lambda k: f"On line {entries[k].line}", options, loops=sources == targets)
     links = Links(labels, sources, targets, weights, "the data" if set(cells) - {"1"} else None)
-    if is_list:
+    if is_list:  # It lists a matrix's entries, so it is directed unless each has its mirror image.
         forward, backward = (
             {*zip(*ends, cells, strict=True)} for ends in ((sources, targets), (targets, sources))
         )
@@ -77,6 +88,7 @@ def _words(text: str) -> list[str]:
 
 
 def _heading(text: str) -> _Heading:
+    # The split gives three pieces for each list of labels: the pattern's two groups, and the text after it.
     settings, *lists = _LABELS.split(text)
     labels: dict[str, list[str]] = {}
     for kind, embedded, names in zip(lists[::3], lists[1::3], lists[2::3], strict=True):
@@ -104,18 +116,20 @@ def _heading(text: str) -> _Heading:
     return _Heading(size, matrices, format_, diagonal, "embedded" in settings.lower(), labels)
 
 
-def _lists(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list[Entry]]:
+def _lists(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list[_Entry]]:
     """The entries of each matrix. A line with ! alone ends one."""
-    matrices: list[list[Entry]] = [[]]
+    matrices: list[list[_Entry]] = [[]]
     for line, (source, *rest) in rows:
         if source == "!" and not rest:
             matrices.append([])
+        elif not rest:  # A site by itself has no link. A loop of weight 0 keeps it among the sites.
+            matrices[-1].append(_Entry(line, source, source, "0"))
         elif heading.format == "nodelist1":
-            matrices[-1] += [(line, source, target, "1") for target in rest] or [(line, source, source, "0")]
+            matrices[-1] += [_Entry(line, source, target, "1") for target in rest]
         elif len(rest) > 2:
             raise ValueError(f"On line {line}, {listed([source, *rest])} is more than a link. Correct it.")
-        else:  # A site by itself has no link.
-            matrices[-1].append((line, source, *([*rest, "1"][:2] if rest else (source, "0"))))  # type: ignore[arg-type]
+        else:
+            matrices[-1].append(_Entry(line, source, rest[0], rest[1] if len(rest) == 2 else "1"))
     if len(matrices) > heading.matrices and not matrices[-1]:
         matrices.pop()
     if len(matrices) != heading.matrices:
@@ -125,20 +139,23 @@ def _lists(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list[En
     return matrices
 
 
-def _matrices(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list[Entry]]:
+def _matrices(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list[_Entry]]:
     """The entries of each matrix. Its numbers may be spread over the lines in any way."""
-    size, skip = heading.size, int(not heading.diagonal)
-    each = (
-        size * size - skip * size if heading.format == "fullmatrix" else size * (size + 1) // 2 - skip * size
-    )
-    needed, found = heading.matrices * (each + 2 * size * heading.embedded), sum(len(row) for _, row in rows)
+    size = heading.size
+    per_matrix = size * size if heading.format == "fullmatrix" else size * (size + 1) // 2
+    if not heading.diagonal:
+        per_matrix -= size
+    if heading.embedded:
+        per_matrix += 2 * size  # A label for each row and each column.
+    needed, found = heading.matrices * per_matrix, sum(len(words) for _, words in rows)
     if found != needed:
         raise ValueError(
             f"The DL heading calls for {needed:,} cells, but there are {found:,}. Correct either."
         )
     cells = ((line, word) for line, words in rows for word in words)
 
-    def entries() -> Iterator[Entry]:
+    def entries() -> Iterator[_Entry]:
+        """Those of the next matrix."""
         above: list[str] | range = (
             heading.labels.get("col", range(size)) if "row" in heading.labels else range(size)
         )
@@ -146,31 +163,31 @@ def _matrices(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list
             above = [word for _, word in itertools.islice(cells, size)]
         for i in range(size):
             row = next(cells)[1] if heading.embedded else i
-            for j in {"upperhalf": range(i, size), "lowerhalf": range(i + 1)}.get(
-                heading.format, range(size)
-            ):
+            start = i if heading.format == "upperhalf" else 0
+            stop = i + 1 if heading.format == "lowerhalf" else size
+            for j in range(start, stop):
                 if heading.diagonal or i != j:
                     line, cell = next(cells)
                     if cell != "0" or i == j or j == 0:  # Those zeros keep a site without links.
-                        yield line, row, above[j], cell
+                        yield _Entry(line, row, above[j], cell)
 
     return [list(entries()) for _ in range(heading.matrices)]
 
 
-def _sites(entries: list[Entry], heading: _Heading) -> tuple[list, np.ndarray, np.ndarray]:
+def _sites(entries: list[_Entry], heading: _Heading) -> tuple[list, np.ndarray, np.ndarray]:
     """The labels, and the sites of each entry. DL does not tell capitals from small letters."""
     names = list(heading.labels.get("row", heading.labels.get("col", [])))
     place = {name.casefold(): k for k, name in enumerate(names)}
-    by_label = heading.embedded or not heading.format.endswith("1")
+    by_label = heading.embedded or heading.format not in _LIST_FORMATS
     ends = []
-    for line, *pair, _ in entries:
-        for site in pair:
+    for line, source, target, _ in entries:
+        for site in (source, target):
             if isinstance(site, int):
                 k = site
             elif not by_label and (number := site_number(site)) is not None:
                 k = number - 1
             elif (k := place.setdefault(site.casefold(), len(names))) == len(names):
-                names.append(site)
+                names.append(site)  # A new label takes the next place.
             if not 0 <= k < heading.size:
                 raise ValueError(
                     f"On line {line}, {quoted(site)} is not among the {heading.size} sites. Correct it."
