@@ -6,6 +6,9 @@ from jaxcopy.io.common.links import Links
 from jaxcopy.io.tables.edge_list import number_sites
 from jaxcopy.io.tables.rows import Row, Table
 
+_SAMPLE = 1000  # Rows enough to see that an edge list repeats its sources.
+_KNOWN_SHARE = 0.8  # Of the neighbours, this share must start a row. Those that link to none may have no row.
+
 
 def read_adjacency_list(table: Table) -> Links:
     rows = [_sites(row) for row in table.rows]
@@ -14,6 +17,7 @@ def read_adjacency_list(table: Table) -> Links:
     if not lengths.all() or not all(row[0] for row in table.rows):
         line = next(k for k, row in enumerate(table.rows) if not (row[0] and rows[k]))
         raise ValueError(f"{table.where(line)}, the row does not start with a site. Correct or delete it.")
+    # `sites` runs through all the rows. The first of each row is the source of the rest.
     starts = np.cumsum(lengths) - lengths
     sources, targets = np.repeat(sites[starts], lengths - 1), np.delete(sites, starts)
     return Links(labels, sources, targets, np.ones(len(sources)), None)
@@ -28,7 +32,8 @@ def _sites(row: Row) -> list[str]:
 
 def resembles_adjacency_list(table: Table) -> bool:
     """Whether each row starts with a site of its own, and nearly all its other cells are such sites."""
-    if len(table.rows) < 3 or len({row[0] for row in table.rows[:1000]}) < len(table.rows[:1000]):
+    sample = table.rows[:_SAMPLE]
+    if len(table.rows) < 3 or len({row[0] for row in sample}) < len(sample):
         return False
     widths = set(map(len, table.rows[1:]))
     if len(widths) == 1 and len(table.rows[0]) < len(table.rows[1]):  # A title, or a count.
@@ -43,9 +48,10 @@ def resembles_adjacency_list(table: Table) -> bool:
     if len(neighbours) < len(rows) or not cells or any(len(set(row[1:])) < len(row) - 1 for row in rows):
         return False
     if len(widths) > 1:
-        return known >= 0.8 * len(cells)
+        return known >= _KNOWN_SHARE * len(cells)
     # Rows of one length could also be links with small whole weights.
     if known < len(cells) or any(site in others for site, others in neighbours.items()):
         return False
     links = {(site, other) for site, others in neighbours.items() for other in others}
+    # Weights would not mirror every link, nor take nearly as many values as there are sites.
     return all((v, u) in links for u, v in links) or len({row[-1] for row in rows}) > max(len(rows) / 2, 5)

@@ -25,6 +25,9 @@ from jaxcopy.io.tables.edge_list_totals import find_totals, refuse_long_subtotal
 from jaxcopy.io.tables.ends import Ends, choose_ends
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_COLUMNS, SHEET_ERRORS, Row, Table
 
+_KONECT_COLUMNS = 4  # Source, target, weight and time.
+_MAX_SUMMED_COLUMNS = 10  # Without a weight, totals are looked for in no more columns than this.
+# Whether each value in Gephi's Type column means a directed link.
 _GEPHI_TYPES = {"directed": True, "undirected": False, "mutual": False}
 
 
@@ -35,6 +38,7 @@ class _Listing:
     body: Table
     ends: Ends
     others: list[Column]
+    """The columns besides the two ends."""
     labels: list
     pairs: Pairs
 
@@ -46,6 +50,7 @@ class _Listing:
         return cls(body, ends, others, labels, Pairs(sites[::2], sites[1::2]))
 
     def select(self, kept: Sequence[bool]) -> "_Listing":
+        """Only these rows, with their sites numbered afresh."""
         body = self.body.select(kept)
         source, target, *others = (
             Column(column.name, body.column(column.number - 1), column.number)
@@ -55,13 +60,16 @@ class _Listing:
 
 
 def read_edge_list(table: Table, header: Header, claims: Claims, options: Options) -> Links:
+    """Find the ends, keep the chosen relation, read the weights, drop any totals, and note the direction."""
     table[: header.titles].report_skipped("title row")
     if not table.rows[header.start :]:
         raise ValueError("There is a header, but no links below it. Export the table again.")
     body = _without_footer(table[header.start :])
     if claims.links is not None:
         require_count(claims.links, _counted_links(body, claims), "A comment")
-    listing = _listing(body if claims.konect is None else konect_rows(body, claims), header, claims, options)
+    listing = _find_listing(
+        body if claims.konect is None else konect_rows(body, claims), header, claims, options
+    )
     if kept := chosen_links(listing.others, listing.pairs, options):
         listing = listing.select(kept)
 
@@ -79,8 +87,8 @@ def read_edge_list(table: Table, header: Header, claims: Claims, options: Option
     _check_labels(listing)
     refuse_long_subtotals(listing.pairs, weights, listing.labels)
     if not (header.names or options.ends):
-        _doubt_first_row(listing, options)
-    _doubt_rates(listing.ends, weight, options)
+        _ask_if_first_row_is_header(listing, options)
+    _check_rate_direction(listing.ends, weight, options)
 
     source, target = listing.ends.columns
     pairs, weighted_by = listing.pairs, None
@@ -106,12 +114,13 @@ def _counted_links(body: Table, claims: Claims) -> int:
 
 def _without_footer(body: Table) -> Table:
     """Drop the sentences below the last link, and a last row that is called Total and links no site."""
+
+    def is_sentence(row: Row) -> bool:
+        """One cell, such as "Source: census", or with more words than a label is likely to have."""
+        return len(row) == 1 and (": " in row[0] or row[0].count(" ") > 3)
+
     rows, stop = body.rows, len(body.rows)
-    while (
-        stop > 1
-        and len(rows[stop - 1]) == 1
-        and (": " in rows[stop - 1][0] or rows[stop - 1][0].count(" ") > 3)
-    ):
+    while stop > 1 and is_sentence(rows[stop - 1]):
         stop -= 1
     body[stop:].report_skipped("footnote")
     last = rows[stop - 1]
@@ -122,10 +131,13 @@ def _without_footer(body: Table) -> Table:
     return body[:stop]
 
 
-def _listing(body: Table, header: Header, claims: Claims, options: Options) -> _Listing:
+def _find_listing(body: Table, header: Header, claims: Claims, options: Options) -> _Listing:
     body = _without_row_numbers(body, header.names)
-    names = _column_names(body, header.names or ("",) * 4 * (claims.konect is not None))
-    names = names if claims.konect is None else names[: max(2, max(map(len, body.rows)))]
+    if claims.konect is None:
+        names = _column_names(body, header.names)
+    else:  # Any of its columns after the ends may be absent.
+        names = _column_names(body, header.names or ("",) * _KONECT_COLUMNS)
+        names = names[: max(2, max(map(len, body.rows)))]
     columns = [Column(name, body.column(k), k + 1) for k, name in enumerate(names)]
     if claims.konect is None or header.names or options.ends:
         ends = choose_ends(columns, options)
@@ -144,6 +156,7 @@ def _without_row_numbers(body: Table, names: Row) -> Table:
         return body
     first, second, third = (Column("", body.column(k)) for k in range(3))
     numbered = len(first.values) == len(body.rows) > 1 and all(map(str.isdigit, first.values))
+    # Under two names the rows could also be source, target and weight. The pair that shares more sites wins.
     if not numbered or Ends(second, third).overlap < Ends(first, second).overlap * (len(names) == 2):
         return body
     log.warning("Dropped the row numbers in the first column, which has no name.")
@@ -154,7 +167,7 @@ def _column_names(body: Table, names: Row) -> Row:
     """A name, which may be empty, for each column. No row may be wider."""
     widths = Counter(map(len, body.rows))
     # Without names, a row that is wider than most has probably been split inside a label or a number.
-    usual = max(len(names) or sorted(widths.elements())[len(body.rows) // 2], 2)
+    usual = max(len(names) or sorted(widths.elements())[len(body.rows) // 2], 2)  # The median.
     if usual > MAX_COLUMNS or usual * len(body.rows) > MAX_CELLS:
         raise ValueError(f"This is no square matrix, and {usual:,} columns are too many for a list of links.")
     if max(widths) > usual:
@@ -180,6 +193,7 @@ def _require_whole_labels(listing: _Listing) -> None:
     """Text after the first two columns, in a table without names, may be the rest of a label."""
     text = [column.cells for column in listing.others if not column.has_digits]
     sites, body = (listing.ends.source.cells, listing.ends.target.cells), listing.body
+    # Unless two columns describe the two sites, as their classes would. Two repeats could agree by chance.
     describes = len(text) == 2 and (consistent_repeats(sites, (text[0], text[1])) or 0) > 2
     if text and listing.ends.target.number == 2 and not describes:
         ask(
@@ -199,7 +213,7 @@ def _refuse_row(body: Table, k: int) -> NoReturn:
 
 def _totals(listing: _Listing, weights: np.ndarray | None) -> np.ndarray | None:
     """The rows of totals. They show in the numbers even where the user has no use for those as weights."""
-    for column in listing.others[:10] if weights is None else ():
+    for column in listing.others[:_MAX_SUMMED_COLUMNS] if weights is None else ():
         if column.numeric and column.meaning in ("weight", None) and not (column.dated or column.rising):
             with contextlib.suppress(ValueError):
                 weights = np.abs(parse_numbers(column.cells, listing.body.where, "point"))
@@ -219,19 +233,21 @@ def _check_labels(listing: _Listing) -> None:
 
     if "" in labels:
         _refuse_row(body, row_of(""))
-    odd = [label for label in labels if site_number(label) is None]
-    fractions = [label for label in odd if is_number(label) and not label.isalnum()]
+    unnumbered = [label for label in labels if site_number(label) is None]
+    fractions = [label for label in unnumbered if is_number(label) and not label.isalnum()]
     if fractions and not listing.ends.named:
         raise ValueError(
             f"{body.where(row_of(fractions[0]))}, {quoted(fractions[0])} is no site number, and the table "
             "is no square matrix. Correct the cell, or add the header source,target."
         )
-    if label := next((label for label in odd if label.startswith(SHEET_ERRORS)), ""):
+    if label := next((label for label in unnumbered if label.startswith(SHEET_ERRORS)), ""):
         raise ValueError(f"{body.where(row_of(label))}, {quoted(label)} is no site. Correct the cell.")
-    if 2 * len(odd) < len(labels) and not all(map(str.isdigit, odd)):
-        line = body.lines[row_of(odd[0])]
-        log.warning(f"Most sites are numbered, but took {listed(odd)} for sites too, from line {line}.")
-    if totals := list(filter(TOTAL.fullmatch, odd)):
+    if 2 * len(unnumbered) < len(labels) and not all(map(str.isdigit, unnumbered)):
+        line = body.lines[row_of(unnumbered[0])]
+        log.warning(
+            f"Most sites are numbered, but took {listed(unnumbered)} for sites too, from line {line}."
+        )
+    if totals := list(filter(TOTAL.fullmatch, unnumbered)):
         log.warning(f"Kept {listed(totals)} as a site, since its weights are not the totals of the others.")
     seen: dict[str, str] = {}
     for label in labels:
@@ -241,16 +257,17 @@ def _check_labels(listing: _Listing) -> None:
             return
 
 
-def _doubt_first_row(listing: _Listing, options: Options) -> None:
+def _ask_if_first_row_is_header(listing: _Listing, options: Options) -> None:
     """A header in unknown words looks like a link, but it joins no other, or names sites among numbers."""
     labels, pairs, body = listing.labels, listing.pairs, listing.body
     if not isinstance(labels[0], str) or len(body.rows) < 4:
         return
     degrees = np.bincount(np.concatenate([pairs.sources, pairs.targets]))
-    apart = (degrees[pairs.sources] == 1) & (degrees[pairs.targets] == 1)
+    isolated = (degrees[pairs.sources] == 1) & (degrees[pairs.targets] == 1)
     names = [k for k, label in enumerate(labels) if not is_number(label)]
+    # Sites are numbered as they appear, so 0 and 1 are those of the first row.
     stray = 0 < len(names) <= 2 and names[-1] < 2 and degrees[names].max() == 1
-    if stray or (apart[0] and apart.sum() == 1 and not options.largest_component):
+    if stray or (isolated[0] and isolated.sum() == 1 and not options.largest_component):
         numbers = ",".join(str(column.number) for column in listing.ends.columns)
         ask(
             f"{body.where(0)}, {listed(body.rows[0])} may be a header, or a link unlike the others.",
@@ -261,7 +278,7 @@ def _doubt_first_row(listing: _Listing, options: Options) -> None:
         )
 
 
-def _doubt_rates(ends: Ends, weight: Column | None, options: Options) -> None:
+def _check_rate_direction(ends: Ends, weight: Column | None, options: Options) -> None:
     """A link's second site copies from its first, but in m_ij it is the other way round."""
     source, target = ends.columns
     if not options.rates:

@@ -12,10 +12,13 @@ from jaxcopy.io.tables.rows import Table
 
 @dataclass(frozen=True)
 class Claims:
+    """What the comments state. What they leave unsaid is None."""
+
     directed: bool | None = None
     konect: str | None = None
     """KONECT's word for its weights, such as "positive" or "dynamic", if the file is one of theirs."""
     links: int | None = None
+    """How many links there should be."""
 
 
 def read_claims(table: Table) -> Claims:
@@ -45,6 +48,7 @@ def konect_rows(body: Table, claims: Claims) -> Table:
         body = replace(body, rows=[(*row, "1") if len(row) == 2 < width else row for row in body.rows])
     if claims.konect != "dynamic":
         return body
+    # Each row adds a link (+1) or removes it (-1) at a time. The last row for each pair decides.
     order = list(range(len(body.rows)))
     times = [site_number(cell) for cell in body.column(3)]
     if None not in times:
@@ -64,26 +68,33 @@ def konect_rows(body: Table, claims: Claims) -> Table:
 
 
 def without_count_line(table: Table) -> Table:
-    """The table without a first line that counts its sites and links, once the counts are checked."""
+    """The table without a first line that counts its sites and links, once the counts are checked.
+
+    Such a line looks like a link. It is taken for counts if it is narrower than the rest, if its numbers
+    match the rest, or if they stand out as those of a file that was cut short.
+    """
     rows = table.rows
     top = 2 if len(rows) > 2 and len(rows[0]) == len(rows[1]) == 1 else 1  # Some give each count a line.
     cells = [cell for row in rows[:top] for cell in row]
     if not (2 <= len(cells) <= 3 and len(rows) > top + 1 and all(map(str.isdecimal, cells))):
         return table
-    counts, links = [int(cell[:18]) for cell in cells], len(rows) - top
+    counts = [int(cell[:18]) for cell in cells]  # No true count is longer, and `int` refuses huge ones.
+    links = len(rows) - top
     narrower = all(len(rows[0]) < len(row) == len(rows[-1]) for row in rows[top:1000])
     if narrower and counts[0] == links != counts[-1]:
-        counts.reverse()
+        counts.reverse()  # The links were counted first.
     size, claimed = counts[0], counts[-1]
     # Three counts are those of a matrix: rows, columns and entries. A pair may be listed both ways.
     if (len(counts) == 3 and not narrower and size != counts[1]) or 2 * claimed < links:
         return table
     sites = set(itertools.chain.from_iterable(row[:2] for row in rows[top:]))
     highest = max((site_number(site) or 0 for site in sites), default=0)
+    # Whether the line cannot be a link. As one, "N N entries" would be the file's only self loop.
     if len(counts) == 3:
         no_link = narrower or not any(row[:1] == row[1:2] for row in rows[top:])
     else:
         no_link = narrower or claimed > highest + 1 or sites.isdisjoint(cells)
+    # Sites may count from 0 or from 1, and some may have no link.
     all_sites = size in (len(sites), highest, highest + 1) or (no_link and highest < size <= 2 * highest)
     complete = all_sites and claimed == links >= max(len(sites) - 1, 3)
     # In a file that was cut short, the counts still stand out above every site. A few links may by chance.

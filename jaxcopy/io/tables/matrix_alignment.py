@@ -13,6 +13,7 @@ def with_blanks(table: Table) -> Table:
     stop = len(rows)
     while stop > 1 and len(rows[stop - 1]) > 1 and not any(map(is_value, rows[stop - 1][1:])):
         stop -= 1  # Footnotes.
+    # Walk up from the last row, for as long as each is one cell longer, as in an upper triangle.
     start = stop - 1
     while start and len(rows[start - 1]) == len(rows[start]) + 1 and all(map(is_value, rows[start - 1][1:])):
         start -= 1
@@ -43,13 +44,14 @@ def _upper_triangle(header: Row, body: list[Row]) -> list[Row] | None:
 
 
 def _blank_diagonal(header: Row, body: list[Row]) -> list[Row] | None:
+    """Labelled rows that each lack one cell, with a blank put in on the diagonal."""
     labels = tuple(row[0] for row in body)
     if header != labels or any(map(is_value, labels)) or any(len(row) != len(body) for row in body):
         return None
     return [(*row[:k], "", *row[k:]) if k < len(row) else row for k, row in enumerate(body, 1)]
 
 
-def as_before_r(header: Row, body: list[Row]) -> Row:
+def undo_r_names(header: Row, body: list[Row]) -> Row:
     """The header with the rows' labels in place of the names that R made of them: X10 and East.Bay."""
     if not any("." in name or name.startswith(("X", "x")) for name in header):
         return header
@@ -62,4 +64,5 @@ def as_before_r(header: Row, body: list[Row]) -> Row:
 
 
 def _r_name(label: str) -> str:
+    """As R's `make.names`: an X before what cannot start a name, and a point for each other character."""
     return re.sub(r"[^\w.]", ".", label if re.match(r"[^\W\d_]|\.(?!\d)", label) else f"X{label}")

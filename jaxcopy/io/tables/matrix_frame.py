@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from jaxcopy.io.common.cells import NO_VALUE, is_number, is_value, mostly, site_key, site_number
 from jaxcopy.io.common.files import log
 from jaxcopy.io.common.words import TOTAL, roles
-from jaxcopy.io.tables.matrix_alignment import as_before_r, with_blanks
+from jaxcopy.io.tables.matrix_alignment import undo_r_names, with_blanks
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table
 
 _SAMPLE = 20  # Rows and columns that are looked at to tell numbers from text.
@@ -13,12 +13,15 @@ _SAMPLE = 20  # Rows and columns that are looked at to tell numbers from text.
 
 @dataclass(frozen=True)
 class Frame:
+    """A table cut into titles (`above`), the rows of the matrix (`body`) and footnotes (`below`)."""
+
     above: Table
     body: Table
     below: Table
     columns: Row | None
     """The labels above the columns."""
     labelled_rows: bool
+    """Whether each row starts with a label. As a number, it is also the first column of values."""
     width: int
     """The number of columns of numbers."""
     certain: bool = False
@@ -30,6 +33,7 @@ class Frame:
 
     @property
     def square(self) -> bool:
+        """Whether it is square, without the rows and columns that are called totals."""
         rows = sum(not TOTAL.fullmatch(row[0]) for row in self.body.rows)
         return rows == self.width - sum(bool(TOTAL.fullmatch(name)) for name in self.columns or ())
 
@@ -72,8 +76,8 @@ def _labelled_frame(table: Table) -> Frame | None:
     """The frame whose column labels come again at the start of the rows below."""
     rows = table.rows
     for top, header in enumerate(rows[:MAX_TITLE_ROWS]):
-        if len(rows) - top <= 2 * len(header) + 2:
-            header = as_before_r(header, rows[top + 1 :])
+        if len(rows) - top <= 2 * len(header) + 2:  # Far more rows than columns make no matrix.
+            header = undo_r_names(header, rows[top + 1 :])
             if columns := _column_labels(header, rows[top + 1 :]):
                 names = set(map(site_key, columns))
                 stop = len(rows)
@@ -82,14 +86,17 @@ def _labelled_frame(table: Table) -> Frame | None:
                 ):
                     stop -= 1
                 above, body, below = table[:top], table[top + 1 : stop], table[stop:]
-                frame = Frame(above, body, below, columns, True, len(columns), certain=True)
+                frame = Frame(
+                    above, body, below, columns, labelled_rows=True, width=len(columns), certain=True
+                )
                 return _with_headings(frame, header)
         if len(header) >= len(rows[-1]) > 1 and _is_numeric(header):
-            break
+            break  # The numbers have begun, so no header can follow.
     return None
 
 
 def _column_labels(header: Row, body: list[Row]) -> Row | None:
+    """The labels in the header, if two or more start rows too, and two thirds of the cells are values."""
     cells = [cell for row in body[:_SAMPLE] for cell in row[1:_SAMPLE]]
     if not cells or 3 * sum(map(is_value, cells)) < 2 * len(cells):
         return None
@@ -110,10 +117,11 @@ def _numbers_are_labels(header: Row, columns: Row, body: list[Row]) -> bool:
     corner, numbers = header[0], [site_key(name) for name in columns if is_number(name)]
     if len(set(numbers)) < len(numbers):
         return False
-    if len(columns) == len(header):
+    if len(columns) == len(header):  # There is no corner.
         counts = len(columns) == 2 != len(body)  # Of the sites and the links below.
         return all(isinstance(number, int) for number in numbers) and not counts
     if not all(map(is_value, header)):
+        # Text in the corner makes them labels, unless it looks like a mistyped number.
         slip = is_number(corner) or (any(map(str.isdigit, corner)) and len(numbers) == len(columns))
         return not slip and {site_key(row[0]) for row in body}.issuperset(numbers)
     if is_number(corner):
@@ -123,6 +131,7 @@ def _numbers_are_labels(header: Row, columns: Row, body: list[Row]) -> bool:
                 "If they number the sites, write 'site' in the corner."
             )
         return False
+    # The corner is blank: either above labels, which are whole, or as the start of a blank diagonal.
     whole = all(isinstance(number, int) for number in numbers)
     blank_diagonal = all(_cell(row, k).casefold() in NO_VALUE for k, row in enumerate(body, 1))
     if whole == blank_diagonal and not (len(columns) > 2 and _counts_up(columns)):
@@ -188,5 +197,6 @@ def _is_numeric(row: Row) -> bool:
 
 
 def _counts_up(cells: Row) -> bool:
+    """Whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     keys = list(map(site_number, cells))
     return any(keys == list(range(first, first + len(keys))) for first in (0, 1))

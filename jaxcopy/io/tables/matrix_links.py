@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,9 +19,18 @@ from jaxcopy.io.tables.matrix_frame import Frame
 from jaxcopy.io.tables.matrix_totals import refuse_subtotals
 from jaxcopy.io.tables.matrix_values import Grid, aligned, parse_grid
 
-_AXIS = re.compile(r"(\brows?\b|↓)|\bcol(?:umn)?s?\b|→", re.I)
-_PERIOD = re.compile(r"\b(from|to)\s+(\w+\s+)?\d{4}", re.I)
+_AXIS = re.compile(r"(\brows?\b|↓)|\bcol(?:umn)?s?\b|→", re.I)  # Group 1 matches only for the rows.
+_PERIOD = re.compile(r"\b(from|to)\s+(\w+\s+)?\d{4}", re.I)  # "From 2010 to 2020" states no direction.
 _PREFIX = re.compile(r"^(from|to|origin|dest(?:ination)?)[\W_]+", re.I)
+_MAX_HEADING_WORDS = 4  # With more words than this besides its role, a text is a title.
+
+
+class _Statement(NamedTuple):
+    """A heading that gives the rows or the columns a role."""
+
+    text: str
+    rows_copy: bool
+    """Whether it makes the rows destinations, which copy from the columns."""
 
 
 def frame_links(frame: Frame, options: Options) -> Links:
@@ -35,10 +45,11 @@ def frame_links(frame: Frame, options: Options) -> Links:
             "If each row is a link, say with --ends which two columns hold its sites."
         )
     if not (grid.rows or grid.columns or options.layout):
-        _doubt_numbered_sites(grid.values)
+        _ask_if_sites_are_numbered(grid.values)
     titles = [*frame.body.comments, *(" ".join(row) for row in frame.above.rows + frame.below.rows)]
-    statements = _statements(frame, titles) + _prefixes(grid)
-    if _prefixes(grid):
+    prefixes = _prefixes(grid)
+    statements = _statements(frame, titles) + prefixes
+    if prefixes:
         rows, columns = (x and [_PREFIX.sub("", name, 1) for name in x] for x in (grid.rows, grid.columns))
         grid = replace(grid, rows=rows, columns=columns)
     links = grid_links(grid, options, [frame.corner, *titles])
@@ -56,6 +67,7 @@ def grid_links(grid: Grid, options: Options, headings: Sequence[str] = ()) -> Li
     )
     blank, upper = np.isnan(values), ~np.tri(size, dtype=bool)
     half = size > 2 and (np.array_equal(blank, upper) or np.array_equal(blank, upper.T))
+    # Without labels, nothing shows whether the rows of a triangle reach the diagonal.
     if half and full_diagonal and not labelled and grid.lines:
         raise ValueError(
             "This triangle may have a diagonal of self loops, or leave the diagonal out. "
@@ -73,9 +85,8 @@ def grid_links(grid: Grid, options: Options, headings: Sequence[str] = ()) -> Li
     refuse_subtotals(np.where(blank, 0, values), labels)
     if options.weight is None and not (options.unweighted or options.rates):
         said = [text for text in headings if meaning(text) == "distance"]
-        if (said and (half or np.array_equal(values, values.T))) or is_metric(
-            Pairs(rows, columns), lambda: weights
-        ):
+        headed_as_distances = said and (half or np.array_equal(values, values.T))
+        if headed_as_distances or is_metric(Pairs(rows, columns), lambda: weights):
             why = f"it is headed {quoted(said[0])}" if said else "no detour is shorter than a direct link"
             ask(
                 f"Each number of the matrix {MAY_BE_DISTANCE}: {why}.",
@@ -90,7 +101,7 @@ def grid_links(grid: Grid, options: Options, headings: Sequence[str] = ()) -> Li
     )
 
 
-def _doubt_numbered_sites(values: np.ndarray) -> None:
+def _ask_if_sites_are_numbered(values: np.ndarray) -> None:
     """Circuitscape and others number the sites in the first row and column, and put 0 in the corner."""
     ids, inner = values[0, 1:], values[1:, 1:]
     if (
@@ -112,44 +123,52 @@ def _doubt_numbered_sites(values: np.ndarray) -> None:
         )
 
 
-def _statements(frame: Frame, titles: Sequence[str]) -> list[tuple[str, bool]]:
-    """Each heading that gives the rows or the columns a role, and whether it makes the rows destinations."""
+def _statements(frame: Frame, titles: Sequence[str]) -> list[_Statement]:
+    """What the corner, the caption over the columns, and the titles say of the direction."""
     found = []
-    for k, text in enumerate([frame.corner, frame.caption, *titles]):
+    headings = [("corner", frame.corner), ("caption", frame.caption), *(("title", text) for text in titles)]
+    for place, text in headings:
         ends = roles(_PERIOD.sub("", text))
+        # For each axis that the text mentions, in order: True for the rows, and False for the columns.
         axes = list(dict.fromkeys(bool(match[1]) for match in _AXIS.finditer(text[:200])))
         if ends and len(axes) == len(ends):  # "From column to row", or "rows: destination".
-            found.append((text, (ends[0] == "destination") == axes[0]))
-        elif k > 1 or not ends or ":" in text.rstrip(":") or len(qualifiers(text)) > 4:
+            found.append(_Statement(text, rows_copy=(ends[0] == "destination") == axes[0]))
+        elif (
+            place == "title"
+            or not ends
+            or ":" in text.rstrip(":")
+            or len(qualifiers(text)) > _MAX_HEADING_WORDS
+        ):
             continue  # A title or a credit, such as "Source: census".
-        elif k == 1:
-            found += [(text, ends == ["origin"])] * (len(ends) == 1)
-        else:
-            found.append((text, ends[0] == "destination"))  # In a corner, the first word is for the rows.
+        elif place == "corner":  # Its first word is for the rows.
+            found.append(_Statement(text, rows_copy=ends[0] == "destination"))
+        elif len(ends) == 1:  # A caption is for the columns.
+            found.append(_Statement(text, rows_copy=ends == ["origin"]))
     # A corner may also introduce the columns beside it: "to:", or the upper line of a cell split aslant.
-    if len(found) == 1 and found[0][0] == frame.corner and not _AXIS.search(frame.corner):
+    # Then both readings are stated, and the clash leads to a question.
+    if len(found) == 1 and found[0].text == frame.corner and not _AXIS.search(frame.corner):
         lone_to = roles(frame.corner) == ["destination"] and "to" in words(frame.corner)
-        found += [(frame.corner, not found[0][1])] * (
-            lone_to or len([*filter(roles, frame.corner.split("\n"))]) > 1
-        )
+        if lone_to or len([*filter(roles, frame.corner.split("\n"))]) > 1:
+            found.append(_Statement(frame.corner, rows_copy=not found[0].rows_copy))
     return found
 
 
-def _prefixes(grid: Grid) -> list[tuple[str, bool]]:
-    """The like for labels such as from_Ash and to_Ash."""
+def _prefixes(grid: Grid) -> list[_Statement]:
+    """What labels such as from_Ash and to_Ash say of the direction."""
     found = []
     for names, of_rows in (grid.rows, True), (grid.columns, False):
         prefixes = {match and match[1].lower() for match in map(_PREFIX.match, names or ())}
         if names and len(prefixes) == 1 and (prefix := prefixes.pop()):
-            found.append((names[0], (roles(prefix) == ["destination"]) == of_rows))
+            found.append(_Statement(names[0], rows_copy=(roles(prefix) == ["destination"]) == of_rows))
     return found
 
 
-def _oriented(links: Links, statements: list[tuple[str, bool]], options: Options) -> Links:
+def _oriented(links: Links, statements: list[_Statement], options: Options) -> Links:
+    """The links, turned round if the headings make each row a destination."""
     if not statements or links.directed is False or _is_symmetric(links):
         return links
     text, rows_copy = statements[0]
-    if other := next((other for other, says in statements if says != rows_copy), None):
+    if other := next((s.text for s in statements if s.rows_copy != rows_copy), None):
         ask(
             f"From {listed(dict.fromkeys([text, other]))} it is unclear whether a row is an origin.",
             [

@@ -53,6 +53,7 @@ def parse_grid(frame: Frame, decimal: DecimalMark | None, sites: Sequence[Hashab
             )
     kept = _number_columns(frame)
     columns = frame.columns and [frame.columns[k] for k in kept]
+    # The grid starts without values, so that it can name the place of a bad cell.
     grid = Grid(np.empty(0), body.column(0) if skip else None, columns, body.lines)
     padded = (row[skip:] + ("",) * (frame.width + skip - len(row)) for row in body.rows)
     cells = blanks_as_nan([row[k] for row in padded for k in kept])
@@ -76,12 +77,13 @@ def _number_columns(frame: Frame) -> list[int]:
 
 
 def _without_totals(grid: Grid, sites: Sequence[Hashable]) -> Grid:
+    """Drop the margins that add up. Others that look like totals are dropped if all are on one side."""
     if not grid.values.size:
         return grid
     with np.errstate(all="ignore"):
         totals = Totals(grid.values, grid.rows, grid.columns)
-        found, named, nearly = totals.find(sites), totals.named(sites), totals.nearly()
-    rows, columns = found or (named if any(named) or sites else nearly or named)
+        found, named, inexact = totals.find(sites), totals.named(sites), totals.inexact()
+    rows, columns = found or (named if any(named) or sites else inexact or named)
     if not (rows or columns):
         return grid
     if not found and rows and columns:
@@ -144,6 +146,7 @@ def _require_same_order(rows: list, columns: list, odd: str) -> None:
         raise ValueError(
             f"The columns have neither the labels nor the order of the rows.{odd} Label both alike."
         )
+    # If only the last labels differ, and not as an abbreviation would, they may be totals such as In and Out.
     initials = {str(names[-1])[:1].lower() for names in (rows, columns)}
     if rows[:-1] == columns[:-1] and len(rows) > 2 and len(initials) > 1:
         raise ValueError(

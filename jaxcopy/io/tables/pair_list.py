@@ -13,6 +13,7 @@ from jaxcopy.io.tables.matrix_values import Grid
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table
 
 _PIXY_COUNTS = ("count_diffs", "count_comparisons")
+_MAX_NAMES = 30  # Every two names of a header are compared. A wider one stands above a matrix.
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class PairList:
             raise ValueError(
                 f"The pairs name {size:,} sites or samples, too many for one matrix. Keep fewer."
             )
+        # The place of each row's pair in the flattened matrix.
         cells = np.array([index[a] * size + index[b] for a, b in zip(first, second, strict=True)])
         if set(_PIXY_COUNTS) <= set(self.header):
             # pixy has a row for each window. Windows differ in size, so their ratios may not be averaged.
@@ -48,7 +50,9 @@ class PairList:
         else:
             given, values = self._numbers(self.column, decimal), np.full(size**2, np.nan)
             values[cells] = given
-            for k in np.flatnonzero(~np.isclose(values[cells], given, atol=0, equal_nan=True))[:1]:
+            # A pair that comes twice has kept its last value, so any other value now differs from it.
+            if (clashes := np.flatnonzero(~np.isclose(values[cells], given, atol=0, equal_nan=True))).size:
+                k = clashes[0]
                 raise ValueError(
                     f"{self.body.where(k)}, the pair {quoted(first[k])} and {quoted(second[k])} has one of "
                     "several values. Give one for each pair, over the whole genome."
@@ -73,7 +77,7 @@ def find_pair_list(table: Table, index: Index) -> PairList | None:
             header = ("",) * (width - len(header)) + header  # R gives its row numbers no title.
             if ends := _named_ends(header, table[start:]):
                 table[: max(start - 1, 0)].report_skipped("title row")
-                return _checked(table[start:], header, ends)
+                return _with_value_column(table[start:], header, ends)
     if width != 3:
         return None
     has_header = not any(map(is_value, table.rows[0][2:]))
@@ -83,14 +87,14 @@ def find_pair_list(table: Table, index: Index) -> PairList | None:
     by_number = len(table.rows) > 3 and all(site_key(cell) in index for row in body.rows for cell in row[:2])
     if not body.rows or not (by_text or by_number):
         return None
-    return _checked(
+    return _with_value_column(
         body, table.rows[0] if has_header and len(table.rows[0]) == 3 else ("", "", "column 3"), (0, 1)
     )
 
 
 def _named_ends(header: Row, body: Table) -> tuple[int, int] | None:
     """The columns called pop1 and pop2, or from and to. Above a matrix, such names label its rows too."""
-    if len(header) > MAX_TITLE_ROWS or not set(filter(None, header)).isdisjoint(body.column(0)):
+    if len(header) > _MAX_NAMES or not set(filter(None, header)).isdisjoint(body.column(0)):
         return None
     candidates = [
         (a, b)
@@ -100,7 +104,7 @@ def _named_ends(header: Row, body: Table) -> tuple[int, int] | None:
         or are_paired_names(first, second)
         or (roles(first) and roles(second) and roles(first) != roles(second))
     ]
-    # The two columns of a list of pairs share their names, or hold text.
+    # The two columns of a list of pairs share their names, or hold text. PLINK's IID1 goes before its FID1.
     for a, b in sorted(candidates, key=lambda ends: header[ends[0]].casefold() != "iid1"):
         first, second = set(body.column(a)), set(body.column(b))
         whole = all(isinstance(site_key(cell), int) for cell in first | second)
@@ -109,8 +113,8 @@ def _named_ends(header: Row, body: Table) -> tuple[int, int] | None:
     return None
 
 
-def _checked(body: Table, header: Row, ends: tuple[int, int]) -> PairList:
-    """With the column of values: the one that is named as a distance, or else the only one of numbers."""
+def _with_value_column(body: Table, header: Row, ends: tuple[int, int]) -> PairList:
+    """The values are in the column that is named as a distance, or else in the only one of numbers."""
     body.require_width(len(header))
     numeric = [
         k for k, name in enumerate(header) if name and k not in ends and any(map(is_number, body.column(k)))

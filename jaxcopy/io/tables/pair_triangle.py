@@ -55,6 +55,7 @@ def _phylip_rows(table: Table) -> Table | None:
 
 
 def _named_grid(table: Table, decimal: DecimalMark | None) -> Grid | None:
+    """`_grid` for rows that each start with a name."""
     header, *body = table.rows
     if body and len(body[0]) == 2 and list(header[1:]) == [row[0] for row in body[:-1]]:
         table = replace(table, rows=[header[:1], *body])  # R prints no row for the first name.
@@ -65,6 +66,7 @@ def _named_grid(table: Table, decimal: DecimalMark | None) -> Grid | None:
 
 
 def _grid(numbers: Table, names: list[str] | None, decimal: DecimalMark | None) -> Grid | None:
+    """The square, if the rows are as long as those of one, or of a triangle with or without its diagonal."""
     size, lengths = len(numbers.rows), [len(row) for row in numbers.rows]
     if size < 2 or size**2 > MAX_CELLS:
         return None

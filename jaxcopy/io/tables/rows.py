@@ -15,15 +15,16 @@ from jaxcopy.io.common.cells import is_number
 from jaxcopy.io.common.files import Refusal, counted, listed, log, parsing, quoted
 from jaxcopy.io.write import FORMULA
 
-MAX_CELLS = 100_000_000
+MAX_CELLS = 100_000_000  # Each is a Python string, so this many take gigabytes.
 MAX_COLUMNS = 1000  # Of a table that is no matrix. Each column is gathered and examined by itself.
-MAX_TITLE_ROWS = 30
+MAX_TITLE_ROWS = 30  # How far down a header is looked for.
 
 SHEET_ERRORS = ("#N/A", "#DIV/0!", "#REF!", "#VALUE!", "#NAME?", "#NUM!")
 
 Row = tuple[str, ...]
 
 _SHEET_ROWS = 1_048_576  # The most that a worksheet can have.
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 10_000  # So many lines, cut to this length, tell the separator.
 _LEADING_COMMENTS = re.compile(r"(?:[%#] .*\n)++")
 _WORD = re.compile(r'"((?:[^"]|"")*+)"|([^ \t]+)')
 
@@ -47,12 +48,14 @@ class Table:
         return Table(list(rows), list(lines), self.comments, self.separator)
 
     def column(self, index: int) -> list[str]:
+        """Its cells, which are blank where a row is too short."""
         try:
             return list(map(operator.itemgetter(index), self.rows))
         except IndexError:
             return [row[index] if index < len(row) else "" for row in self.rows]
 
     def where(self, index: int) -> str:
+        """The start of a message about this row."""
         return f"On line {self.lines[index]}"
 
     def require_width(self, width: int) -> None:
@@ -71,21 +74,25 @@ class Table:
 
 def parse_text(text: str, separator: str | None = None) -> Table:
     """The table in text whose cells are parted by tabs, semicolons, commas, bars or spaces."""
-    comments: list[tuple[int, str]] = []
+    comments: list[tuple[int, str]] = []  # Each with its line. They are added as the text is split.
     if sum(map(text.count, "\n\t;,| ")) > MAX_CELLS:
         raise ValueError(f"The table passes the limit of {MAX_CELLS:,} cells. Save it as .npy or .npz.")
     if hint := re.match(r'"?sep=([\t;,|])"?(?=\n)', text):  # Excel's own way to name the separator.
         text, separator = text[hint.end() :], hint[1]
     sample = (line for line in _lines(text) if line.strip() and not _is_comment(line))
-    separator = separator or _separator(itertools.islice(sample, 100))
+    separator = separator or _separator(itertools.islice(sample, _SAMPLE_LINES))
     table = _plain_table(text, separator, comments) or _tidy(
         _split_text(text, separator, comments), separator
     )
     if separator == "\t" and " " in text:
         _mend_spaced_rows(table)
     table.comments = [comment for line, comment in comments if line < table.lines[0]]
-    # A row whose first label is a hashtag looks just like a comment.
-    width = len(table.rows[-1])
+    _warn_of_comments_like_data(comments, len(table.rows[-1]), separator)
+    return table
+
+
+def _warn_of_comments_like_data(comments: list[tuple[int, str]], width: int, separator: str) -> None:
+    """A row whose first label is a hashtag looks just like a comment."""
     doubtful = [
         (line, comment)
         for line, comment in comments
@@ -98,7 +105,6 @@ def parse_text(text: str, separator: str | None = None) -> Table:
             f"from line {line}: {quoted(comment)}. "
             "Put quotes round a label that starts with # or %."
         )
-    return table
 
 
 def _plain_table(text: str, separator: str, comments: list[tuple[int, str]]) -> Table | None:
@@ -107,15 +113,16 @@ def _plain_table(text: str, separator: str, comments: list[tuple[int, str]]) -> 
     body = text[top.end() if top else 0 :].rstrip("\n")
     if separator != " " and '"' in body:
         body = _without_needless_quotes(body, separator)
-    marks = ['"', "#", "%", "//", "```", "\n\n", "\n'", f"{separator}'", "\t'"]
+    # Signs of quotes, comments, blank lines and guarded formulas; then of padded cells and blank margins.
+    untidy = ['"', "#", "%", "//", "```", "\n\n", "\n'", f"{separator}'", "\t'"]
     if separator != " ":
-        marks += [a + b for a, b in itertools.permutations((separator, " ", "\n"), 2)]
+        untidy += [a + b for a, b in itertools.permutations((separator, " ", "\n"), 2)]
     other_space = re.search(rf"[^\S \n{separator}]", body) and not (separator == " " and body.isascii())
     if (
         not body
         or other_space
         or {body[0], body[-1]} & {separator, " ", "'"}
-        or any(x in body for x in marks)
+        or any(x in body for x in untidy)
     ):
         return None
     mark = split_mark(separator)
@@ -129,6 +136,7 @@ def _plain_table(text: str, separator: str, comments: list[tuple[int, str]]) -> 
 def _without_needless_quotes(text: str, separator: str) -> str:
     """The text without its quotes if all of them stand round whole cells, as R puts them."""
     pieces = text.split('"')
+    # The odd pieces lie inside quotes. `edges` are the characters that touch a quote from outside.
     inside, between = "".join(pieces[1::2]), set(pieces[2:-1:2])
     edges = {pieces[0][-1:], pieces[-1][:1]} - {""} | {x[:1] for x in between} | {x[-1:] for x in between}
     needless = (
@@ -173,8 +181,8 @@ def _is_comment(line: str) -> bool:
 
 def _separator(sample: Iterable[str]) -> str:
     """The separator that most lines hold. The later lines count for more, since the first may be titles."""
-    unquoted = re.sub(r'"[^"]*"', "q", "".join(sample))
-    lines = [_without_number_commas(line[:10_000].strip(" ")) for line in unquoted.split("\n")]
+    unquoted = re.sub(r'"[^"]*"', "q", "".join(sample))  # What stands in quotes parts nothing.
+    lines = [_without_number_commas(line[:_SAMPLE_CHARACTERS].strip(" ")) for line in unquoted.split("\n")]
     lines = [line for line in lines if re.search(r"[\t;,| ]", line)]
     later = lines[len(lines) // 2 :]
     best = max("\t;,|", key=lambda mark: sum(mark in line for line in lines + later))
@@ -210,7 +218,7 @@ def _split_text(
         if _is_comment(line):
             comments.append((number, line.strip()))
             continue
-        if "#" in line and '"' not in line:
+        if "#" in line and '"' not in line:  # Drop a comment at the end of the line.
             line = re.sub(r"[ \t]# .*" if separator == " " else r"(?<=\d)[ \t]{1,99}# .*", "", line)
         if separator == " ":
             yield number, split_words(line)
@@ -218,6 +226,7 @@ def _split_text(
             yield number, line.split(separator)
         else:
             rest = (following for _, following in lines)  # A quoted cell may run over several lines.
+            # The strict reader allows no space after a closing quote.
             line = re.sub(rf'" +(?=[{separator}]|$)', '"', line) if '" ' in line else line
             cells = csv.reader(
                 itertools.chain([line], rest), delimiter=separator, skipinitialspace=True, strict=True
@@ -284,8 +293,7 @@ def _tidy(rows: Iterable[tuple[int, Sequence[str]]], separator: str) -> Table:
             table.lines.append(line)
     if not table.rows:
         raise ValueError("There is nothing but comments and blank rows. Save or export the table again.")
-    if margin := min(
-        next(k for k, cell in enumerate(row) if cell) if not row[0] else 0 for row in table.rows
-    ):
+    indents = (0 if row[0] else next(k for k, cell in enumerate(row) if cell) for row in table.rows)
+    if margin := min(indents):
         table.rows = [row[margin:] for row in table.rows]
     return table

@@ -20,10 +20,17 @@ from jaxcopy.io.tables.matrix_links import frame_links
 from jaxcopy.io.tables.rows import Row, Table
 
 _SAMPLE = 100  # Rows enough to tell numbers from text.
+_EDGE_LIST_SUFFIXES = {".edges", ".edgelist", ".el", ".ncol"}
+_USUAL_LIST_WIDTH = 4  # Two sites, a weight and a time. A wider table of numbers is likelier a matrix.
+_SHORT_LIST_WIDTH = 8  # A square table that is wider still is never taken for a list with times.
 
 
 def table_links(table: Table, path: Path, options: Options) -> Links:
-    """The links in a table of any layout."""
+    """The links in a table of any layout.
+
+    What the user says comes first, then labels on both sides of a matrix, then the header and the file's
+    name, and last the shape of the numbers. A table that is nothing else is a list of links.
+    """
     if options.layout == "adjacency" or (".adjlist" in path.suffixes and not options.layout):
         if options.ends or options.relation is not None or options.weight is not None:
             raise ValueError(
@@ -31,17 +38,17 @@ def table_links(table: Table, path: Path, options: Options) -> Links:
             )
         return read_adjacency_list(table)
     claims = read_claims(table)
-    listed = options.layout == "edges" or bool(options.ends) or claims.konect is not None
-    frame = None if listed and options.layout != "matrix" else find_frame(table)
+    is_list = options.layout == "edges" or bool(options.ends) or claims.konect is not None
+    frame = None if is_list and options.layout != "matrix" else find_frame(table)
     if frame and (options.layout or frame.certain):
         return frame_links(frame, options)
     if options.layout == "matrix":
         raise ValueError("There are no rows of numbers, so this is no matrix. Leave out --layout matrix.")
     header = find_header(table, options.end_keys)
-    listed = listed or header.recognised or options.count or options.weight not in (None, "cells")
-    named_as_edges = bool({".edges", ".edgelist", ".el", ".ncol"} & set(path.suffixes))
+    is_list = is_list or header.recognised or options.count or options.weight not in (None, "cells")
+    named_as_edges = bool(_EDGE_LIST_SUFFIXES & set(path.suffixes))
     may_be_matrix = frame and not (
-        listed or named_as_edges or (claims.directed is not None and frame.width <= 4)
+        is_list or named_as_edges or (claims.directed is not None and frame.width <= _USUAL_LIST_WIDTH)
     )
     if (
         frame
@@ -52,7 +59,7 @@ def table_links(table: Table, path: Path, options: Options) -> Links:
         return frame_links(frame, options)
     if not header.names and claims.konect is None and (rest := without_count_line(table)) is not table:
         table, header = rest, find_header(rest, options.end_keys)
-    if not (listed or named_as_edges) and resembles_adjacency_list(table):
+    if not (is_list or named_as_edges) and resembles_adjacency_list(table):
         readings = [Reading("--layout adjacency", "if each row is a site and its neighbours")]
         if len(set(map(len, table.rows))) == 1 and not table.rows[0][0].endswith(":"):
             readings.append(Reading("--layout edges", "if it is two sites and a weight"))
@@ -65,28 +72,29 @@ def table_links(table: Table, path: Path, options: Options) -> Links:
 def _is_matrix(table: Table, frame: Frame, header: Header, options: Options) -> bool:
     """Whether a table without the same labels on both sides is a matrix all the same."""
     body = frame.body.rows
-    cells = frame.width + frame.labelled_rows
+    width = frame.width + frame.labelled_rows  # With the labels.
+    wide = width > _USUAL_LIST_WIDTH
     if mostly(lambda cell: not is_value(cell), frame.body[:_SAMPLE].column(1)):
         return False
     if frame.labelled_rows and 2 * len({row[0] for row in body}) <= len(body):
-        return False
+        return False  # The first column repeats its values, as sources do and the labels of rows do not.
     if header.names and header.names[0] and not frame.labelled_rows and len(header.names) != len(body):
-        return (
-            len(header.names) == cells > 4 and abs(len(body) - cells) == 1
-        )  # It may have totals on one side.
+        # It may have totals on one side.
+        return wide and len(header.names) == width and abs(len(body) - width) == 1
     if not frame.square:
         # What is wide and lists no links is a matrix, if only to be told that it is not square.
-        return cells > 4 and not _lists_links(frame.body, cells)
+        return wide and not _lists_links(frame.body, width)
     if not frame.hollow and _has_unlike_columns(frame):
         return False
-    if options.rates or cells > 4:
+    if options.rates or wide:
         return True
-    if any(len(row) == cells and is_number(row[-1]) for row in frame.above.rows) or _is_link(frame.columns):
+    # What is left is a small square, which could as well be a few links.
+    if any(len(row) == width and is_number(row[-1]) for row in frame.above.rows) or _is_link(frame.columns):
         return False
     ends = [cell for row in body for cell in (*row, "")[frame.labelled_rows : 2]]
-    if cells == 4 or any(site_number(cell) is None for cell in ends):
+    if width == _USUAL_LIST_WIDTH or any(site_number(cell) is None for cell in ends):
         return True
-    if not frame.hollow and (cells == 2 or (frame.columns and not header.names)):
+    if not frame.hollow and (width == 2 or (frame.columns and not header.names)):
         log.warning("Read the table as a list of links. If it is a matrix, give --layout matrix.")
         return False
     links = counted(len(table.rows) - header.start, "link")
@@ -98,14 +106,14 @@ def _is_matrix(table: Table, frame: Frame, header: Header, options: Options) -> 
 
 def _has_unlike_columns(frame: Frame) -> bool:
     """Whether a square table has a column of times, as a short list of links may, beside others."""
-    columns = [Column("", frame.body.column(k)) for k in range(min(len(frame.body.rows[0]), 8))]
-    named = {meaning(name) for name in frame.columns or () if len(name) > 3 and name.lower() != "total"} & {
-        "time",
-        "weight",
-        "distance",
-    }
+    columns = [
+        Column("", frame.body.column(k)) for k in range(min(len(frame.body.rows[0]), _SHORT_LIST_WIDTH))
+    ]
+    # Short names, such as d or t, may well be the labels of sites.
+    names = [name for name in frame.columns or () if len(name) > 3 and name.lower() != "total"]
+    named = any(meaning(name) in ("time", "weight", "distance") for name in names)
     timed = 0 < sum(column.dated for column in columns) < len(columns) - 1
-    return frame.width <= 8 and not frame.labelled_rows and (timed or bool(named))
+    return frame.width <= _SHORT_LIST_WIDTH and not frame.labelled_rows and (timed or named)
 
 
 def _lists_links(body: Table, width: int) -> bool:
@@ -116,9 +124,10 @@ def _lists_links(body: Table, width: int) -> bool:
     for ends in itertools.starmap(Ends, itertools.pairwise(columns)):
         loops = sum(a == b for a, b in zip(ends.source.cells, ends.target.cells, strict=True))
         # A table of all pairs has one loop for each site, but counts are equal far more often.
-        seldom = loops <= 0.1 * len(body.rows) or not ends.repeats
+        seldom = loops <= 0.1 * len(body.rows) or not ends.has_repeats
         if seldom and ends.overlap > 0.3 and ends.sites > 2 and not any(c.fractional for c in ends.columns):
             return True
+    # Even without that sign, a table so much longer than it is wide was never meant to be square.
     return len(body.rows) > 20 * width and not any(column.fractional for column in columns[:2])
 
 
