@@ -8,12 +8,13 @@ import atexit
 import contextlib
 import os
 import re
+import stat
 import warnings
 from pathlib import Path
 from typing import Any
 
 MOST_BYTES = 500 * 10**6  # A program takes up to about a megabyte, so this holds hundreds.
-_ENTRY_WRITTEN = "/jax/compilation_cache/cache_misses"
+_ENTRY_WRITTEN = "/jax/compilation_cache/cache_misses"  # JAX's event for a program that it had to compile.
 _ENTRY_FAILED = r"Error (?:reading|writing) persistent compilation cache entry for '(.*?)'"
 
 
@@ -27,7 +28,7 @@ def keep_compiled_programs() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
         _trim_at_exit_if_grown(folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # Many quick ones add up.
     if folder:
         _replace_damaged_entries(Path(folder))
 
@@ -56,7 +57,8 @@ def _private_folder() -> Path | None:
         status = folder.stat()
     except OSError:
         return None
-    shared = os.name == "posix" and (status.st_uid != os.getuid() or status.st_mode & 0o022)
+    others_may_write = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+    shared = os.name == "posix" and (status.st_uid != os.getuid() or others_may_write)
     return None if shared else folder
 
 
@@ -65,7 +67,7 @@ def _trim_at_exit_if_grown(folder: Path) -> None:
 
     def listen(event: str, **_: Any) -> None:
         if event == _ENTRY_WRITTEN:
-            atexit.unregister(trim)
+            atexit.unregister(trim)  # So that it runs once, however many entries are written.
             atexit.register(trim, folder)
 
     jax.monitoring.register_event_listener(listen)

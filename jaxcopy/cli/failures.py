@@ -4,6 +4,8 @@ import sys
 
 from jaxcopy.errors import ConvergenceError, TooLargeError
 
+_MOST_DETAIL = 300  # Characters of an error that is not our own.
+
 
 def solver_failures(*also: type[Exception]) -> tuple[type[Exception], ...]:
     """For an `except`: what a solve of a valid model may raise, and `also` these."""
@@ -13,7 +15,7 @@ def solver_failures(*also: type[Exception]) -> tuple[type[Exception], ...]:
 def explain(error: Exception) -> str:
     """What went wrong and what to do. The library's own errors already say both."""
     text = str(error)
-    first_line = text.strip().partition("\n")[0][:300].rstrip(".")  # XLA may go on to list every buffer.
+    first_line = text.strip().partition("\n")[0][:_MOST_DETAIL].rstrip(".")  # XLA may list every buffer.
     detail = f" ({first_line})" if first_line else ""
     from_device = isinstance(error, _device_errors())
     # JAX raises some failures to allocate as a ValueError.

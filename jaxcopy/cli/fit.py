@@ -13,7 +13,7 @@ from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
 if TYPE_CHECKING:
-    from jaxcopy.cli.fit_inputs import Survey
+    from jaxcopy.cli.fit_inputs import FitInputs
     from jaxcopy.inference.fit import Fit
 
 _INTERRUPTED = 130  # The status that a shell gives a program which Ctrl-C stopped.
@@ -80,7 +80,7 @@ def fit(
     """
     start_jax()
     from jaxcopy.cli import fit_report
-    from jaxcopy.cli.fit_inputs import Files, is_grid, read_survey
+    from jaxcopy.cli.fit_inputs import Files, is_grid, read_fit_inputs
     from jaxcopy.cli.folder import Folder
 
     genotypes = observed.suffix.lower() == ".bed"
@@ -89,7 +89,7 @@ def fit(
     if smoothness is None:
         smoothness = "auto" if is_grid(source) else 0.0
     files = Files(observed, samples, positions, outline)
-    survey = read_survey(source, files, lonlat=lonlat, fst=fst)
+    inputs = read_fit_inputs(source, files, lonlat=lonlat, fst=fst)
     folder = Folder(out, "fit", fit_report.STEMS, inputs=[source.name, *files]) if out else None
     settings: dict[str, Any] = {
         "divergences": divergences or genotypes,
@@ -100,12 +100,12 @@ def fit(
         "site_size": site_size,
         "seed": source.seed,
     }
-    result, interrupted = _search(survey, max_steps=max_steps, cross_validate=cross_validate, **settings)
+    result, interrupted = _search(inputs, max_steps=max_steps, cross_validate=cross_validate, **settings)
 
     report = {
         "input": source.name,
         **{name: str(path) if path else None for name, path in files._asdict().items()},
-        "lonlat": bool(survey.habitat and survey.habitat.lonlat),
+        "lonlat": bool(inputs.habitat and inputs.habitat.lonlat),
         **settings,
         **fit_report.summary(result),
     }
@@ -114,7 +114,7 @@ def fit(
     else:
         show(fit_report.in_words(report))
     if folder:
-        fit_report.save(result, survey, report, folder)
+        fit_report.save(result, inputs, report, folder)
         folder.save_result(report)
         folder.announce()
     elif not json:
@@ -127,20 +127,20 @@ def fit(
         raise typer.Exit(1)
 
 
-def _search(survey: "Survey", **settings: Any) -> "tuple[Fit, bool]":
+def _search(inputs: "FitInputs", **settings: Any) -> "tuple[Fit, bool]":
     """The fit, and whether Ctrl-C cut it short."""
     from jaxcopy.progress import watching
 
-    status = ""
+    status = ""  # The latest report of the search, which the progress line shows.
 
     def note(stage: str, value: float) -> None:
         nonlocal status
         status = f"; {stage}: {value:.5g}"
 
-    sites = survey.samples.sites if survey.samples else None
+    sites = inputs.samples.sites if inputs.samples else None
     with working("Fitting", lambda: status), watching(note), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit had not converged")  # Said later, in the options' names.
         try:
-            return jc.fit_rates(survey.network, survey.observed, samples=sites, **settings), False
+            return jc.fit_rates(inputs.network, inputs.observed, samples=sites, **settings), False
         except jc.FitInterrupted as stop:
             return stop.fit, True

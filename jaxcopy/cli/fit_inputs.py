@@ -23,25 +23,31 @@ _FOR_EVERY_FILE = ("name", "seed", "decimal", "encoding")  # The other options s
 
 
 class Files(NamedTuple):
+    """The paths that the user gave besides INPUT. The fields' names are also keys of the JSON report."""
+
     observed: Path
     samples: Path | None
     positions: Path | None
     outline: Path | None
 
 
-class Survey(NamedTuple):
+class FitInputs(NamedTuple):
+    """All that was read, matched up and ready to fit."""
+
     network: Network
     habitat: Habitat | None
+    """Where the sites are, if that is known."""
     samples: Places | None
     """With the site of each."""
     observed: np.ndarray
+    """A value for each pair of samples, or without those for each pair of sites."""
 
 
 def is_grid(source: NetworkSource) -> bool:
     return source.name.partition(":")[0] == "grid" and not os.path.exists(source.name)
 
 
-def read_survey(source: NetworkSource, files: Files, *, lonlat: bool, fst: bool) -> Survey:
+def read_fit_inputs(source: NetworkSource, files: Files, *, lonlat: bool, fst: bool) -> FitInputs:
     network = None if is_grid(source) else source.network()
 
     def places(path: Path | None, sites: tuple[Hashable, ...] = ()) -> Places | None:
@@ -64,7 +70,7 @@ def read_survey(source: NetworkSource, files: Files, *, lonlat: bool, fst: bool)
                 "Give those with --positions, or use grid:100 as INPUT."
             )
         if samples and habitat and samples.sites is None:
-            samples = _assigned(samples, habitat)
+            samples = _at_nearest_sites(samples, habitat)
 
         options = Options(decimal=source.decimal, encoding=source.encoding)
         if samples:
@@ -72,12 +78,13 @@ def read_survey(source: NetworkSource, files: Files, *, lonlat: bool, fst: bool)
         else:
             observed, title = read_pairs(files.observed, network.labels, options)
     _check_measure(files.observed, title, fst)
-    return Survey(network, habitat, samples, observed)
+    return FitInputs(network, habitat, samples, observed)
 
 
 def _grid(
     source: NetworkSource, files: Files, samples: Places | None, outline: np.ndarray | None, lonlat: bool
 ) -> Habitat:
+    """The grid that an INPUT such as grid:100 asks for, over the samples or the outline."""
     size = source.name.partition(":")[2]
     if not size.isdecimal() or int(size) < 3:
         raise ValueError(f"Cannot read {source.name!r}. Write it like grid:100, for about 100 sites.")
@@ -95,7 +102,8 @@ def _grid(
     return habitat
 
 
-def _assigned(samples: Places, habitat: Habitat) -> Places:
+def _at_nearest_sites(samples: Places, habitat: Habitat) -> Places:
+    """The samples, each with its nearest site. Any warning about that is told as a plain line."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         sites = habitat.nearest(samples.points)
     for warning in caught:

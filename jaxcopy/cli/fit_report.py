@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxcopy as jc
-from jaxcopy.cli.fit_inputs import Survey
+from jaxcopy.cli.fit_inputs import FitInputs
 from jaxcopy.cli.folder import Folder
 from jaxcopy.inference.fit import Fit
 from jaxcopy.io.geojson import links_geojson
@@ -16,6 +16,7 @@ _LEAST_GAIN, _LEAST_SHARE = 0.01, 0.1
 
 
 def summary(result: Fit) -> dict[str, Any]:
+    """The fit's fields of the report, as plain values that JSON can hold."""
     residuals = np.asarray(result.residuals)
     observed = ~np.isnan(residuals)
     at_pairs = residuals[np.triu(observed)]
@@ -73,9 +74,10 @@ def _residual_name(report: dict[str, Any]) -> str:
     return "log((1 - fitted) / (1 - observed))" if report["fst"] else "log(observed / fitted)"
 
 
-def save(result: Fit, survey: Survey, report: dict[str, Any], folder: Folder) -> None:
+def save(result: Fit, inputs: FitInputs, report: dict[str, Any], folder: Folder) -> None:
     """The tables come first, since they are quick and hold the answer."""
-    labels, links, habitat, samples = result.network.labels, report["links"], survey.habitat, survey.samples
+    labels, links, habitat, samples = result.network.labels, report["links"], inputs.habitat, inputs.samples
+    # Each link's numbers follow its two ends. Those are written as the labels themselves, and not as text.
     rows = (
         [labels[source], labels[target], *list(link.values())[2:]]
         for source, target, link in zip(*result.network.links()[:2], links, strict=True)

@@ -12,13 +12,15 @@ from jaxcopy.cli.terminal import tell
 from jaxcopy.io.write import atomic_file, require_folder, write_matrix, write_rows, write_text
 
 FORMAT_VERSION = 1
-_MOST_NUMBERS_AS_TEXT = 2_000_000
+_RESULT = "result.json"
+_MOST_NUMBERS_AS_TEXT = 2_000_000  # About 40 MB of CSV, with every digit.
 
 
 class Folder:
     """Where one run of a command saves its files. Opening it checks all that can be checked beforehand.
 
-    `stems` names every file that the command may write, without its extension.
+    `stems` names every file that the command may write, without its extension. `inputs` are the paths that
+    it reads, none of which may be among those files.
     """
 
     def __init__(self, path: Path, command: str, stems: Iterable[str], *, inputs: Iterable[Any]) -> None:
@@ -74,16 +76,17 @@ class Folder:
 
     def save_result(self, report: dict[str, Any]) -> None:
         result = {"format": self._format, "format_version": FORMAT_VERSION, **report, "files": self._written}
-        write_text(self.path / "result.json", json.dumps(result, indent=2, allow_nan=False) + "\n")
+        write_text(self.path / _RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
 
     def announce(self) -> None:
-        tell(f"Saved in {self.path}: {', '.join(['result.json', *self._written])}")
+        """Say what was saved, and which older files could be mistaken for part of it."""
+        tell(f"Saved in {self.path}: {', '.join([_RESULT, *self._written])}")
         if stale := [file.name for file in self._earlier if file.name not in self._written]:
             tell(f"Left from an earlier run, and no part of this result: {', '.join(stale)}")
 
     def _require_own_result(self) -> None:
         """Replace a result file only if this command wrote it, in a format that this version knows."""
-        file = self.path / "result.json"
+        file = self.path / _RESULT
         if not file.exists():
             return
         try:

@@ -20,10 +20,11 @@ Pair = tuple[Any, Any]
 
 _STEMS = ("coalescence_times", "fst", "coalescence_rate", "iicr")
 _CURVES = ("survival", "rate", "iicr")
-_TIMES = 200
+_CURVE_POINTS = 200  # Enough for a smooth line over several decades of time.
+_MOST_TIMES_PRINTED = 12
 _MOST_DEMES_PAIRED = 4  # Their ten pairs have a colour each.
-_MOST_CURVES = 10
-_MOST_DEMES_PRINTED = 12
+_MOST_CURVES = 10  # Matplotlib's colours repeat after ten.
+_MOST_DEMES_PRINTED = 12  # A wider table would wrap in a terminal.
 
 
 def history(
@@ -57,7 +58,7 @@ def history(
     with reporting():
         model, graph = read_history_and_graph(file)
     for demes in chosen:
-        deme_numbers(model, demes)
+        deme_numbers(model, demes)  # Refuse an unknown deme before any long work.
     folder = Folder(out, "history", _STEMS, inputs=[file]) if out else None
 
     with working("Finding the mean times"):
@@ -83,7 +84,7 @@ def history(
             report |= {"times": times, "curves": _curves(model, chosen or _default_pairs(model), times, rtol)}
         if folder:
             _save_curves(folder, report)
-    finally:
+    finally:  # An interrupted run still leaves a true account of the folder.
         if folder:
             folder.save_result(
                 {key: value for key, value in report.items() if key not in ("times", "curves")}
@@ -117,7 +118,7 @@ def _times(start_times: Any, mean_times: Any) -> list[float]:
 
     changes = start_times[1:]
     first = min([mean_times.min() / 1000, *changes / 10])
-    return np.geomspace(first, max([5 * mean_times.max(), *2 * changes]), _TIMES).tolist()
+    return np.geomspace(first, max([5 * mean_times.max(), *2 * changes]), _CURVE_POINTS).tolist()
 
 
 def _curves(model: "History", pairs: list[Pair], times: list[float], rtol: float) -> list[dict[str, Any]]:
@@ -144,6 +145,7 @@ def _save_curves(folder: "Folder", report: dict[str, Any]) -> None:
 
 
 def _aligned(rows: list[list[str]]) -> str:
+    """A table whose first column, of labels, is aligned to the left, and the others to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
@@ -152,6 +154,7 @@ def _aligned(rows: list[list[str]]) -> str:
 
 def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
     demes, notes = report["demes"], []
+    # The demes of the chosen pairs are the last to be left out.
     shown = list(dict.fromkeys([*itertools.chain(*chosen), *demes]))[:_MOST_DEMES_PRINTED]
     places = sorted(map(demes.index, shown))
 
@@ -169,7 +172,7 @@ def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
 
 
 def _curves_in_words(report: dict[str, Any]) -> str:
-    blocks, stride = [], math.ceil(_TIMES / 12)
+    blocks, stride = [], math.ceil(_CURVE_POINTS / _MOST_TIMES_PRINTED)
     for curve in report["curves"]:
         values = list(zip(report["times"], *(curve[name] for name in _CURVES), strict=True))[::stride]
         rows = [

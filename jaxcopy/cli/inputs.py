@@ -86,6 +86,7 @@ class NetworkSource:
     ] = None
 
     def network(self) -> "Network":
+        """Build or read the network, and say so on standard error."""
         with reporting():
             if network := self._built_in():
                 return network
@@ -103,6 +104,7 @@ class NetworkSource:
             return None
 
     def _options(self) -> Options:
+        """The fields that the readers take."""
         names = {field.name for field in dataclasses.fields(Options)}
         return Options(**{name: value for name, value in vars(self).items() if name in names})
 
@@ -207,6 +209,8 @@ def with_source(command: Callable[..., None]) -> Callable[..., None]:
     def run(**given: Any) -> None:
         command(first.annotation(**{field.name: given.pop(field.name) for field in (name, *shared)}), **given)
 
+    # Typer reads a command's options from its signature. Keyword-only parameters may come in any order,
+    # with or without defaults.
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (name, *own, *shared)]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

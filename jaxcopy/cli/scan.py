@@ -82,7 +82,9 @@ def scan(
         )
     summary = found.summary
     total = summary["realisations"].sum()
-    show(_summary_in_words(summary, [name for name in lists if name in summary and (name != "np" or np)]))
+    # N p gets a column only if the user gave it.
+    parameters = [name for name in lists if name in summary and (name != "np" or np)]
+    show(_summary_in_words(summary, parameters))
     if "disconnected" in summary and (cut := summary["disconnected"].sum()):
         tell(f"{cut} of {total} draws were disconnected. Of each, the largest component was kept.")
     tell(f"Saved in {out}: results.csv, summary.csv, {'profiles.csv, ' * profile}figure.png")
@@ -105,6 +107,7 @@ def _parse_list(name: str, text: str, kind: Callable[[str], float]) -> list[floa
 
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
+    """An executor on a Dask cluster, whose failures become messages."""
     try:
         import distributed
     except ImportError:

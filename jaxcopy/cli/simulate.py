@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from jaxcopy.model.model import Model
     from jaxcopy.simulation.copying_comparison import Decay
 
-_DEFAULT_SITE_SIZE = 100
-_RECORDS = 21
+_DEFAULT_SITE_SIZE = 100  # The theory is the limit of large M, while the events to simulate grow with M.
+_RECORDS = 21  # Time 0 and twenty equal steps. Every other one is printed.
 _COLUMNS = ("time", "simulated", "standard_error", "theory")
 
 
@@ -99,6 +99,7 @@ def _about_site_size(size: int, *, chosen: bool) -> str:
 
 
 def _default_duration(theory: "Model") -> float:
+    """2 T2, which need not be precise, or 1 if T2 is 0."""
     try:
         with working("Finding T2"):
             return 2 * float(jc.timescales(theory, rtol=1e-6).t2) or 1.0
@@ -133,6 +134,7 @@ def _in_words(report: dict[str, Any]) -> str:
 
 def _save(folder: "Folder", report: dict[str, Any], decay: "Decay", model: "Model") -> None:
     labels, size = model.labels, report["site_size"]
+    # The winner is an individual, and each site has `size` in a row. It is negative if the run did not fix.
     endings = (
         (run, time, labels[winner // size]) if winner >= 0 else (run, None, None)
         for run, (time, winner) in enumerate(zip(decay.fixation_time, decay.winner, strict=True))

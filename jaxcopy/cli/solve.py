@@ -12,11 +12,11 @@ from jaxcopy.cli.failures import explain, solver_failures
 from jaxcopy.cli.inputs import Json, Source, with_source
 from jaxcopy.cli.runtime import Float32, start_jax
 from jaxcopy.cli.solve_summary import (
-    awaits_third,
     estimated,
     extras_in_words,
+    needs_t3,
     solved,
-    third,
+    solved_t3,
     times_in_words,
     verdict_in_words,
 )
@@ -24,6 +24,8 @@ from jaxcopy.cli.terminal import show, show_json, solving, tell
 
 Task = Callable[[], dict[str, Any] | None]
 """Computes one quantity, and returns what it adds to the report."""
+
+_ESTIMATE_RTOL = 1e-2  # The cost of sampling grows as 1 / rtol^2, so the usual tolerance is out of reach.
 
 _solver = functools.partial(typer.Option, rich_help_panel="Solver", show_default=False)
 _also = functools.partial(typer.Option, rich_help_panel="Also compute", show_default=False)
@@ -62,6 +64,7 @@ def solve(
     ] = None,
 ) -> None:
     """Find T1 and T2, and say whether they separate."""
+    # Whether each option was given: those whose result is only a file, and those that also print one.
     saved = {
         "--diversity": diversity,
         "--times": times is not None,
@@ -69,12 +72,12 @@ def solve(
         "--fst": fst,
         "--mutation-rate": mutation_rate is not None,
     }
-    further = {"--sensitivity": sensitivity, "--benefit-cost": benefit_cost}
+    printed = {"--sensitivity": sensitivity, "--benefit-cost": benefit_cost}
     if estimate:
-        exact_only = saved | {"--method": method != "auto"} | further
+        exact_only = saved | {"--method": method != "auto"} | printed
         _refuse(exact_only, "cannot go with --estimate, which finds only T1 and T2. Leave one out.")
     if more:
-        _refuse(saved | further, "takes one INPUT at a time. Leave it out, or give one.")
+        _refuse(saved | printed, "takes one INPUT at a time. Leave it out, or give one.")
     if out is None:
         _refuse(saved, "saves a table. Add --out DIR.")
     chosen_times = None if times is None else _parse_times(times)
@@ -85,7 +88,7 @@ def solve(
     from jaxcopy.cli.folder import Folder
     from jaxcopy.precision import tolerance
 
-    rtol = tolerance(1e-2 if estimate and rtol is None else rtol)
+    rtol = tolerance(_ESTIMATE_RTOL if estimate and rtol is None else rtol)
     non_negative("--mutation-rate", mutation_rate or 0)
 
     def load(source: Source) -> tuple[Any, Any]:
@@ -93,7 +96,7 @@ def solve(
             _require_room_for_pairs(source)
         return source.load()
 
-    def find(source: Source, model: Any) -> dict[str, Any]:
+    def find_t1_and_t2(source: Source, model: Any) -> dict[str, Any]:
         return {
             "input": source.name,
             "sites": model.num_sites,
@@ -104,8 +107,8 @@ def solve(
 
     def find_all(source: Source) -> dict[str, Any]:
         model, _ = load(source)
-        report = find(source, model)
-        return report | (third(model, report) if awaits_third(report) else {})
+        report = find_t1_and_t2(source, model)
+        return report | (solved_t3(model, report) if needs_t3(report) else {})
 
     if more:
         from jaxcopy.cli.solve_several import solve_several
@@ -117,10 +120,10 @@ def solve(
     folder = Folder(out, "solve", extras.STEMS, inputs=[source.name, source.m, source.c]) if out else None
 
     with solving("Finding the timescales"):
-        report = find(source, model)
+        report = find_t1_and_t2(source, model)
     if not json:
         show(times_in_words(report))
-    elif awaits_third(report):  # The object comes last, and T1 and T2 must not wait for it.
+    elif needs_t3(report):  # The object comes last, and T1 and T2 must not wait for it.
         tell(times_in_words(report))
 
     tasks: dict[str, Task] = {}
@@ -128,7 +131,7 @@ def solve(
         tables = extras.Tables(model, folder, method, rtol)
         tasks = {"Q_k": tables.stationary, "P and Q": tables.quasistationary}
         if diversity or chosen_times:
-            default_times = [report["t2"] * step / 8 for step in range(25)]
+            default_times = [report["t2"] * step / 8 for step in range(25)]  # From 0 to 3 T2.
             tasks["the diversity"] = lambda: tables.diversity(chosen_times or default_times)
         if coalescence_times:
             tasks["the coalescence times"] = tables.coalescence_times
@@ -143,9 +146,9 @@ def solve(
         tasks["the sensitivities"] = lambda: extras.sensitivity(model, folder, method, rtol)
 
     try:
-        if awaits_third(report):
+        if needs_t3(report):
             with solving("Finding T3"):
-                report |= third(model, report)
+                report |= solved_t3(model, report)
         if not json:
             show(verdict_in_words(report))
         _run(tasks, report)
@@ -195,7 +198,7 @@ def _parse_times(text: str) -> list[float]:
     try:
         times = [float(part) for part in text.split(",")]
     except ValueError:
-        times = [math.nan]
+        times = [math.nan]  # Refused below, with the same message.
     if not all(0 <= time < math.inf for time in times):
         raise ValueError(f"--times is {text!r}. Give finite times of 0 or more, such as 0,10,100.")
     return times

@@ -27,7 +27,7 @@ STEMS = (
     "sensitivity_sites",
     "sensitivity_links",
 )
-_RANKED = 5
+_MOST_RANKED = 5  # The sites, and the links, that the report lists. The saved tables have them all.
 
 
 @dataclasses.dataclass
@@ -38,7 +38,7 @@ class Tables:
     folder: Folder
     method: str
     rtol: float
-    _quasistationary: "Quasistationary | None" = None
+    _quasistationary: "Quasistationary | None" = None  # Kept for the figure of the diversity.
 
     def stationary(self) -> None:
         rows = zip(self.model.labels, np.asarray(jc.stationary(self.model)), strict=True)
@@ -103,7 +103,7 @@ def sensitivity(model: "Model", folder: Folder | None, method: str, rtol: float)
         with folder.figure("sensitivity_links") as ax:
             jc.plot.link_map(found.network, found.to_rate, centre=0, name="elasticity of T2", ax=ax)
     leading = {
-        "sites": [dict(zip(site_header, row, strict=True)) for row in sites[:_RANKED]],
-        "links": [dict(zip(link_header, row, strict=True)) for row in links[:_RANKED]],
+        "sites": [dict(zip(site_header, row, strict=True)) for row in sites[:_MOST_RANKED]],
+        "links": [dict(zip(link_header, row, strict=True)) for row in links[:_MOST_RANKED]],
     }
     return {"sensitivity": leading}

@@ -16,8 +16,19 @@ from jaxcopy.cli.terminal import show, show_json, tell, working
 
 Report = dict[str, Any]
 
-_TABLE = "timescales"
-_ALWAYS = ("input", "sites", "site_size", "reversible", "rtol", "t1", "t2", "t3", "ratio", "separated")
+_STEM = "timescales"
+_KEYS_OF_EVERY_ROW = (
+    "input",
+    "sites",
+    "site_size",
+    "reversible",
+    "rtol",
+    "t1",
+    "t2",
+    "t3",
+    "ratio",
+    "separated",
+)
 
 
 def solve_several(
@@ -26,7 +37,7 @@ def solve_several(
     """`find` gives the report of one input. Each is read with the options of `source`."""
     names = [source.name, *more]
     folder = (
-        Folder(out, "solve, several inputs", [_TABLE], inputs=[*names, source.m, source.c]) if out else None
+        Folder(out, "solve, several inputs", [_STEM], inputs=[*names, source.m, source.c]) if out else None
     )
     reports: list[Report] = []
     try:
@@ -37,7 +48,7 @@ def solve_several(
     finally:  # An interrupted run still saves the rows that it has.
         rows = _with_the_same_keys(reports)
         if folder and rows:
-            folder.save_table(_TABLE, list(rows[0]), (row.values() for row in rows))
+            folder.save_table(_STEM, list(rows[0]), (row.values() for row in rows))
             folder.save_result({"results": rows})
             folder.announce()
     if json:
@@ -59,7 +70,7 @@ def _report_or_reason(find: Callable[[Source], Report], source: Source) -> Repor
 def _with_the_same_keys(reports: list[Report]) -> list[Report]:
     """What an input lacks is None. The reason for a failure comes last."""
     keys = dict.fromkeys(
-        [*_ALWAYS, *(key for report in reports for key in report if key != "error"), "error"]
+        [*_KEYS_OF_EVERY_ROW, *(key for report in reports for key in report if key != "error"), "error"]
     )
     return [{key: report.get(key) for key in keys} for report in reports]
 

@@ -1,7 +1,7 @@
 """The timescales that `jaxcopy solve` reports, as fields and in words."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jaxcopy as jc
 from jaxcopy.cli.failures import explain, solver_failures
@@ -14,8 +14,17 @@ SEPARATION = 10
 """How many times longer than the next timescale T2 must be for the two to count as separate."""
 
 
+class _Row(NamedTuple):
+    """A printed line, such as: T2 = 33.2 +- 0.3  two lineages merge."""
+
+    name: str
+    value: float
+    meaning: str = ""
+    error: str = ""
+
+
 def solved(model: "Model", method: str, rtol: float) -> dict[str, Any]:
-    """The fields of T1 and T2. Without detailed balance T3 is left for `third`, since it may take longer."""
+    """The fields of T1 and T2. Without detailed balance T3 may take longer, and is left for `solved_t3`."""
     result = jc.timescales(model, method=method, rtol=rtol)
     t1, t2 = float(result.t1), float(result.t2)
     details = {"method": result.method, "steps": int(result.steps), "residual": float(result.residual)}
@@ -26,12 +35,12 @@ def solved(model: "Model", method: str, rtol: float) -> dict[str, Any]:
     }
 
 
-def awaits_third(report: dict[str, Any]) -> bool:
+def needs_t3(report: dict[str, Any]) -> bool:
     """Whether T3 needs a solve of its own. Under detailed balance it is T1, and sampling cannot find it."""
     return not report["reversible"] and report["method"] != "estimate"
 
 
-def third(model: "Model", report: dict[str, Any]) -> dict[str, Any]:
+def solved_t3(model: "Model", report: dict[str, Any]) -> dict[str, Any]:
     """The fields that T3 changes. If it is not found there are none, and the verdict says so."""
     try:
         return _fields(report["t1"], report["t2"], float(jc.third_timescale(model, rtol=report["rtol"])))
@@ -60,9 +69,9 @@ def times_in_words(report: dict[str, Any]) -> str:
     balance = "in detailed balance" if report["reversible"] else "not in detailed balance"
     rows = _rows(
         report,
-        ("T1", report["t1"], "", "one lineage forgets where it began"),
-        ("T2", report["t2"], error, "two lineages merge (in generations, 2 N_e for diploids)"),
-        ("T1 / T2", report["ratio"], "", ""),
+        _Row("T1", report["t1"], "one lineage forgets where it began"),
+        _Row("T2", report["t2"], "two lineages merge (in generations, 2 N_e for diploids)", error),
+        _Row("T1 / T2", report["ratio"]),
     )
     return "\n".join(
         [f"{sites}, {balance}, site size {report['site_size']:g} (method: {report['method']})", *rows]
@@ -73,18 +82,18 @@ def verdict_in_words(report: dict[str, Any]) -> str:
     if report["reversible"] or (t3 := report["t3"]) is None:
         return _verdict(report)
     rows = _rows(
-        report, ("T3", t3, "", "two lineages forget where they began"), ("T3 / T2", t3 / report["t2"], "", "")
+        report, _Row("T3", t3, "two lineages forget where they began"), _Row("T3 / T2", t3 / report["t2"])
     )
     return "\n".join([*rows, _verdict(report)])
 
 
-def _rows(report: dict[str, Any], *rows: tuple[str, float, str, str]) -> list[str]:
-    """Each row is a name, a value, its error and its meaning."""
-    numbers = [f"{value:.{digits_shown(report)}g}{error}" for _, value, error, _ in rows]
+def _rows(report: dict[str, Any], *rows: _Row) -> list[str]:
+    """The lines, with their meanings aligned."""
+    numbers = [f"{row.value:.{digits_shown(report)}g}{row.error}" for row in rows]
     width = max(map(len, numbers))
     return [
-        f"{name:<7} = {number:<{width}}  {meaning}".rstrip()
-        for (name, _, _, meaning), number in zip(rows, numbers, strict=True)
+        f"{row.name:<7} = {number:<{width}}  {row.meaning}".rstrip()
+        for row, number in zip(rows, numbers, strict=True)
     ]
 
 
@@ -108,7 +117,7 @@ def extras_in_words(report: dict[str, Any]) -> list[str]:
 
 
 def digits_shown(report: dict[str, Any]) -> int:
-    """Numbers are printed to one digit beyond the tolerance."""
+    """Numbers are printed to one digit beyond the tolerance, and to four at least."""
     return max(4, 1 + round(-math.log10(report["rtol"])))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_HEARTBEAT_SECONDS = 10.0
+_HEARTBEAT_SECONDS = 10.0  # A quick run leaves no such line in a log, and a long one does not seem stuck.
 
 
 def printable(text: str) -> str:
@@ -18,15 +18,18 @@ def printable(text: str) -> str:
 
 
 def _write(text: str, stream: Any) -> None:
+    """Characters that the stream cannot encode are spelled out, so that no label can fail a run."""
     encoding = stream.encoding or "utf-8"
     print(printable(text).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 def show(text: str) -> None:
+    """Print a result, on standard output."""
     _write(text, sys.stdout)
 
 
 def tell(text: str) -> None:
+    """Print a note, a warning or an error, on standard error."""
     _write(text, sys.stderr)
 
 
@@ -71,14 +74,15 @@ def working(task: str, status: Callable[[], str] = str) -> Iterator[Callable[[in
             yield lambda done, total: bar.update(row, completed=done, total=total)
         return
 
-    started, finished, reached = time.monotonic(), threading.Event(), [""]
+    started, finished, reached = time.monotonic(), threading.Event(), ""
 
     def advance(done: int, total: int) -> None:
-        reached[0] = f", {done} of {total}"
+        nonlocal reached
+        reached = f", {done} of {total}"
 
     def beat() -> None:
         while not finished.wait(_HEARTBEAT_SECONDS):
-            tell(f"{task}: {time.monotonic() - started:.0f} s so far{reached[0]}{status()}")
+            tell(f"{task}: {time.monotonic() - started:.0f} s so far{reached}{status()}")
 
     threading.Thread(target=beat, daemon=True).start()
     try:
