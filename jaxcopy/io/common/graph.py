@@ -108,19 +108,6 @@ class Graph:
 
 
 def mixed_links(links: Links, arcs: np.ndarray) -> Links:
-    """Links that each state a direction. If any is directed (an arc), the others become an arc each way."""
-    if not arcs.any():
-        return dataclasses.replace(links, directed=False)
-    back = ~arcs & (links.sources != links.targets)
-    if back.any():
-        log.warning(
-            f"Read {counted(int(back.sum()), 'undirected link')} among the directed ones as running both "
-            "ways."
-        )
-    return dataclasses.replace(
-        links,
-        sources=np.concatenate([links.sources, links.targets[back]]),
-        targets=np.concatenate([links.targets, links.sources[back]]),
-        weights=np.concatenate([links.weights, links.weights[back]]),
-        directed=True,
-    )
+    """Links that each state a direction. If any is directed (an arc), the others run both ways."""
+    mixed = arcs.any() and not arcs.all()
+    return dataclasses.replace(links, directed=bool(arcs.any()), arcs=arcs if mixed else None)

@@ -1,7 +1,7 @@
 """Links as a file lists them, and the rules that make one matrix of them whatever the format."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, triu
@@ -35,6 +35,8 @@ class Links:
     """Whether the matrix's headings made each link run from its column to its row."""
     timed: bool = False
     """Whether each is an event, so that u -> v and v -> u are two contacts, and not one link listed twice."""
+    arcs: np.ndarray | None = None
+    """Which links are directed, if the file states that the others are not."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,9 @@ def assemble(links: Links, options: Options, name: str) -> Adjacency:
         matrix = matrix.sign()
     directed, reason = _direction(links, matrix, options)
     whole_rate_matrix = options.rates and links.from_matrix and links.directed is None  # Taken as it stands.
-    if not directed and not whole_rate_matrix:
+    if links.arcs is not None:
+        matrix = _mixed_matrix(links, links.arcs, directed, options)
+    elif not directed and not whole_rate_matrix:
         matrix = _symmetrised(links, matrix, options)
     if not np.isfinite(matrix.data).all():
         raise ValueError("The weights of repeated links add up to infinity. Scale them down.")
@@ -147,7 +151,7 @@ def _direction(links: Links, matrix: csr_array, options: Options) -> tuple[bool,
     elif asked is not None:
         return asked, "as asked"
     if links.directed is not None:
-        if links.directed and not _listed_both_ways(links).nnz:
+        if links.directed and links.arcs is None and not _listed_both_ways(links).nnz:
             log.warning("No pair is linked both ways. If the links have no direction, give --undirected.")
         return links.directed, links.evidence
     uneven = _asymmetry(matrix)
@@ -196,6 +200,27 @@ def _symmetrised(links: Links, matrix: csr_array, options: Options) -> csr_array
         log.warning(f"Merged {pairs}, adding the weights.")
     loops = diags_array(matrix.diagonal())  # A self loop is its own mirror image, and must not double.
     return (matrix - loops) + (matrix - loops).T + loops
+
+
+def _mixed_matrix(links: Links, arcs: np.ndarray, directed: bool, options: Options) -> csr_array:
+    """The directed links plus the undirected ones. Each kind is merged as in a file of its own."""
+
+    def part(kept: np.ndarray, stated: bool) -> csr_array:
+        sources, targets, weights = links.sources[kept], links.targets[kept], links.weights[kept]
+        some = replace(links, sources=sources, targets=targets, weights=weights, directed=stated, arcs=None)
+        matrix = _matrix(some, some.weights)
+        matrix.eliminate_zeros()
+        return matrix if stated and directed else _symmetrised(some, matrix, options)
+
+    if directed and (both_ways := np.count_nonzero(~arcs & (links.sources != links.targets))):
+        log.warning(
+            f"Read {counted(both_ways, 'undirected link')} among the directed ones as running both ways."
+        )
+    one_way, two_way = part(arcs, True), part(~arcs, False)
+    if not options.unweighted and one_way.multiply(two_way).count_nonzero():
+        log.warning("Some pairs have both a directed and an undirected link. Added their weights.")
+    matrix = one_way + two_way
+    return matrix.sign() if options.unweighted else matrix
 
 
 def _warn_if_rows_sum_to_one(matrix: csr_array) -> None:
