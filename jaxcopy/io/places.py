@@ -1,5 +1,6 @@
 """`read_places`: tables that say where things are: samples, sites, or the corners of an outline."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -13,13 +14,15 @@ from jaxcopy.io.common.labels import Index, individual_names, label_index, label
 from jaxcopy.io.common.options import DecimalMark, Options
 from jaxcopy.io.common.words import words
 from jaxcopy.io.detect import read_table
-from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table
+from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table, commented_names
 
 # The words that head each kind of column. Coordinates have one set for x, and one for y.
 _LONLAT = {"lon", "long", "lng", "longitude"}, {"lat", "latitude"}
 _FLAT = {"x", "easting", "east"}, {"y", "northing", "north"}
 _SITE = {"site", "deme", "pop", "population", "cluster", "node", "location", "locality"}
 _NAME = {"iid"}, {"sample", "individual", "ind", "indiv"}, {"id", "name", "label"}  # The likeliest first.
+_KNOWN = _SITE.union(*_NAME, *_LONLAT, *_FLAT)
+_MAX_LATITUDE = 90
 _NAME_SHARE = 0.75  # A column with this share of distinct cells holds names, and a repeat in it is a slip.
 
 
@@ -89,11 +92,14 @@ def read_places(
         columns = _Columns.of(table, index)
         axes, lonlat = columns.named_axes()
         site_column = columns.find_site_column(index, besides=axes)
+        named = bool(axes)
         axes = axes or columns.unnamed_axes(site_column, needed=not index)
         if site_column is None and not axes:
             columns.refuse_unknown_sites(index)
         names = columns.names(axes, site_column)
         points = np.column_stack([columns.coordinates(axis, decimal) for axis in axes]) if axes else None
+        if points is not None and not named:
+            columns.refuse_if_y_may_be_first(axes, points)
     row_sites = (
         None
         if site_column is None
@@ -135,11 +141,24 @@ def _first_data_row(table: Table, index: Index, width: int) -> int:
         return numbers > 1 and 2 * len(row) > width
 
     start = next((k for k, row in enumerate(table.rows[:MAX_TITLE_ROWS]) if is_data(row)), 0)
-    known = _SITE.union(*_NAME, *_LONLAT, *_FLAT)
     for k, row in reversed(list(enumerate(table.rows[:start]))):
-        if len(row) >= width - 1 and sum(not known.isdisjoint(words(cell)) for cell in row) >= min(width, 2):
+        if len(row) >= width - 1 and _is_known_header(row, width):
             return k + 1
     return start
+
+
+def _is_known_header(row: Row, width: int) -> bool:
+    return sum(not _KNOWN.isdisjoint(words(cell)) for cell in row) >= min(width, 2)
+
+
+def _commented_header(comments: list[str], width: int, separator: str) -> Row:
+    """The lowest comment with known names for the columns, or else the last # with a word for each."""
+    for comment in reversed(comments):
+        if _is_known_header(names := commented_names(comment, width, separator), width):
+            return names
+    last = "".join(comments[-1:])
+    names = tuple(last.lstrip("#").replace(",", " ").split())
+    return names if last.startswith("#") and len(names) == width else ()
 
 
 @dataclass(frozen=True)
@@ -149,21 +168,28 @@ class _Columns:
     body: Table
     titles: list[set[str]]
     """The words above each column."""
+    headings: list[str]
+    """Each comment, title and header above the rows."""
 
     @classmethod
     def of(cls, table: Table, index: Index) -> "_Columns":
         width = max(map(len, table.rows[len(table.rows) // 2 :]))  # The later half holds no titles.
         start = _first_data_row(table, index, width)
-        commented = " ".join(table.comments[-1:]).lstrip("#").replace(",", " ").split()
-        above = table.rows[start - 1] if start else commented
+        above = table.rows[start - 1] if start else ()
         if start and len(above) > width:  # The last columns are blank further down.
             width = len(above)
         header = list(above) if len(above) == width or (start and len(above) == width - 1 > 1) else []
         table[: max(start - bool(header), 0)].report_skipped("title row")
         body = table[start:]
         body.require_width(width)
+        comments = [comment for line, comment in table.all_comments if line < body.lines[0]]
+        header = header or list(_commented_header(comments, width, table.separator))
         header = [""] * (width - len(header)) + header  # R gives its row names no title.
-        return cls(body, [set(words(title)) for title in header])
+        return cls(
+            body,
+            [set(words(title)) for title in header],
+            comments + [" ".join(row) for row in table.rows[:start]],
+        )
 
     def titled(self, vocabulary: set[str]) -> list[int]:
         """The columns with one of these words in their title."""
@@ -199,6 +225,28 @@ class _Columns:
                 "Write x and y, or longitude and latitude, above them."
             )
         return numeric if len(numeric) == 2 else []
+
+    def refuse_if_y_may_be_first(self, axes: list[int], points: np.ndarray) -> None:
+        """Unnamed coordinates are taken as x and then y, unless the text above them suggests otherwise."""
+        first, second = (self.titles[axis] for axis in axes)
+        # One title is enough, as in "lat,lg".
+        titled = first & (_LONLAT[1] | _FLAT[1]) or second & (_LONLAT[0] | _FLAT[0])
+        # So is text that mentions y before x, in English or a language near it.
+        patterns = [("northing|y", "easting|x")]
+        if np.abs(points[:, 0]).max() <= _MAX_LATITUDE:
+            patterns.append((r"lat|latitud\w*|breite\w*", r"lon|long|lng|longitud\w*|lange\w*"))
+        said = [(text, word) for text in self.headings for part in text.split() for word in words(part)]
+        doubtful = self.headings[-1:] if titled else []
+        for y, x in patterns:
+            mentions = [(text, word) for text, word in said if re.fullmatch(f"{y}|{x}", word)]
+            is_y = [bool(re.fullmatch(y, word)) for _, word in mentions]
+            if is_y and is_y[0] and not all(is_y):
+                doubtful.append(mentions[0][0])
+        if doubtful:
+            raise ValueError(
+                f"{quoted(doubtful[-1])} suggests that latitude or y comes first, but does not name each "
+                "column. Write a header with a name for each, such as lat and lon, or x and y."
+            )
 
     def _numbers_rows(self, column: int) -> bool:
         """Whether it gives each row a whole number of its own."""

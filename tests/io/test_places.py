@@ -1,3 +1,4 @@
+import openpyxl
 import pytest
 
 import jaxcopy as jc
@@ -60,3 +61,43 @@ def test_rows_may_name_their_sites(text, sites, names, saved):
 def test_doubtful_places_are_refused(text, sites, message, saved):
     with pytest.raises(ValueError, match=message):
         jc.read_places(saved(text), sites)
+
+
+@pytest.mark.parametrize("separator", " \t,;")
+@pytest.mark.parametrize(
+    "top",
+    [
+        "% lat lon",
+        "// lat, lon",
+        "# lat;lon",
+        "#lat|lon",
+        "## Columns: lat lon",
+        "# lat (deg) lon (deg)",
+        "# lat lon\n# -------",
+        "Wolves\n# lat lon",
+    ],
+)
+def test_a_header_in_any_comment_orders_the_coordinates(top, separator, saved):
+    places = jc.read_places(saved(top + "\n" + "2 1.5\n4 3\n6 5\n".replace(" ", separator)))
+    assert places.lonlat and places.points.tolist() == [[1.5, 2], [3, 4], [5, 6]]
+
+
+def test_a_workbook_may_have_a_commented_header(tmp_path):
+    book = openpyxl.Workbook()
+    for row in ["# lat", "lon"], [2, 1.5], [4, 3]:
+        book.active.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert jc.read_places(tmp_path / "a.xlsx").points.tolist() == [[1.5, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    "top", ["# given as lat/lon pairs", "latitud longitud", "lat lg", "% first y then x"]
+)
+def test_a_hint_that_latitude_comes_first_is_a_question(top, saved):
+    with pytest.raises(ValueError, match="latitude or y comes first"):
+        jc.read_places(saved(top + "\n2 1.5\n4 3\n"))
+
+
+@pytest.mark.parametrize("top", ["% my sample", "# given as lon/lat pairs", "# projected from lat and lon"])
+def test_other_comments_leave_x_first(top, saved):
+    assert jc.read_places(saved(top + "\n200 1.5\n400 3\n")).points.tolist() == [[200, 1.5], [400, 3]]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from jaxcopy.io.common.cells import is_number, mostly
 from jaxcopy.io.common.columns import DATE
 from jaxcopy.io.common.words import are_paired_names, is_usual_end, meaning, roles
-from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table, split_mark
+from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table, commented_names
 
 _WIDTH_SAMPLE = 10_000  # The usual width is that of the last rows, which are no titles.
 _KIND_SAMPLE = 20  # The last rows also tell which columns hold numbers or dates.
@@ -56,10 +56,8 @@ def find_header(table: Table, ends: tuple[str, ...] = ()) -> Header:
             return Header(titles=k, start=k + 1, names=row)
     # Second: a comment that does, such as SNAP's "# FromNodeId ToNodeId".
     for comment in table.comments[-1:]:
-        names = tuple(map(str.strip, comment.lstrip("#%/ ").split(split_mark(table.separator))))
-        if len(names) != width:
-            names = tuple(comment.lstrip("#%/ ").split())
-        if len(names) == width and (is_known(names) or _has_paired_names(names)):
+        names = commented_names(comment, width, table.separator)
+        if names and (is_known(names) or _has_paired_names(names)):
             return Header(titles=0, start=0, names=names)
     # Last: the lowest of the rows that are unlike links, if it has a cell for each column.
     start = 0

@@ -10,7 +10,7 @@ from jaxcopy.io.common.labels import Index
 from jaxcopy.io.common.options import DecimalMark
 from jaxcopy.io.common.words import are_paired_names, meaning, roles, words
 from jaxcopy.io.tables.matrix_values import Grid
-from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table
+from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table, commented_names
 
 _PIXY_COUNTS = ("count_diffs", "count_comparisons")
 _MAX_NAMES = 30  # Every two names of a header are compared. A wider one stands above a matrix.
@@ -68,7 +68,11 @@ def find_pair_list(table: Table, index: Index) -> PairList | None:
     """The table as a list of pairs, if its header or its labels show that it is one."""
     width = max(map(len, table.rows[-MAX_TITLE_ROWS:]))
     # PLINK 2 starts its header with a #.
-    commented = [tuple(comment.lstrip("#").split()) for comment in table.comments[-1:]]
+    commented = [
+        commented_names(comment, count, table.separator)
+        for comment in table.comments[-1:]
+        for count in (width, width - 1)
+    ]
     headers = [(row, 0) for row in commented] + [
         (row, k) for k, row in enumerate(table.rows[:MAX_TITLE_ROWS], 1)
     ]

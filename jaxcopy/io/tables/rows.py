@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jaxcopy.io.common.cells import is_number
@@ -39,13 +39,15 @@ class Table:
     comments: list[str] = field(default_factory=list)
     """The comment lines above the first row."""
     separator: str = ""
+    all_comments: list[tuple[int, str]] = field(default_factory=list)
+    """Every comment, with its line."""
 
     def __getitem__(self, part: slice) -> "Table":
-        return Table(self.rows[part], self.lines[part], self.comments, self.separator)
+        return replace(self, rows=self.rows[part], lines=self.lines[part])
 
     def select(self, kept: Sequence[bool]) -> "Table":
         rows, lines = itertools.compress(self.rows, kept), itertools.compress(self.lines, kept)
-        return Table(list(rows), list(lines), self.comments, self.separator)
+        return replace(self, rows=list(rows), lines=list(lines))
 
     def column(self, index: int) -> list[str]:
         """Its cells, which are blank where a row is too short."""
@@ -87,8 +89,20 @@ def parse_text(text: str, separator: str | None = None) -> Table:
     if separator == "\t" and " " in text:
         _mend_spaced_rows(table)
     table.comments = [comment for line, comment in comments if line < table.lines[0]]
+    table.all_comments = comments
     _warn_of_comments_like_data(comments, len(table.rows[-1]), separator)
     return table
+
+
+def commented_names(comment: str, width: int, separator: str) -> Row:
+    """The column names in a comment, if it has `width` of them. It may be parted unlike the rows below it."""
+    whole = comment.lstrip("#%/ \t")
+    bare = re.sub(r"^\w+:|\([^()]*\)|\[[^][]*\]", "", whole)  # Without "Columns:" and units.
+    for text, mark in itertools.product((whole, bare), (separator or "\t", *"\t;,| ")):
+        names = tuple(name.strip(' \t"') for name in text.split(split_mark(mark)))
+        if len(names) == width:
+            return names
+    return ()
 
 
 def _warn_of_comments_like_data(comments: list[tuple[int, str]], width: int, separator: str) -> None:
@@ -248,7 +262,11 @@ def parse_workbook(data: bytes, sheet: str | None) -> Table:
         sheets = {
             page.title: list(_split_sheet(page)) for page in book.worksheets if sheet in (None, page.title)
         }
-    found = [name for name, rows in sheets.items() if any(sum(map(bool, cells)) > 1 for _, cells in rows)]
+    found = [
+        name
+        for name, rows in sheets.items()
+        if any(sum(map(bool, cells)) > 1 and not cells[0].startswith("# ") for _, cells in rows)
+    ]
     if len(found) != 1:
         problem = (
             "Several sheets hold a table" if found else f"Found no table{f' on {sheet!r}' * bool(sheet)}"
@@ -259,7 +277,10 @@ def parse_workbook(data: bytes, sheet: str | None) -> Table:
         )
     if len(sheets) > 1:
         log.warning(f"Read the sheet {quoted(found[0])}, the only one with a table.")
-    return _tidy(sheets[found[0]], "")
+    rows = sheets[found[0]]
+    comments = {line: "\t".join(cells).strip() for line, cells in rows if cells[0].startswith("# ")}
+    table = _tidy((row for row in rows if row[0] not in comments), "")
+    return replace(table, all_comments=list(comments.items()))
 
 
 def _split_sheet(page: Any) -> Iterator[tuple[int, list[str]]]:
@@ -269,7 +290,7 @@ def _split_sheet(page: Any) -> Iterator[tuple[int, list[str]]]:
         cells += len(values)
         if number > _SHEET_ROWS or cells > MAX_CELLS:
             raise Refusal(f"The sheet passes the limit of {_SHEET_ROWS:,} rows or {MAX_CELLS:,} cells.")
-        if values and not str(values[0]).startswith("# "):
+        if values:
             yield number, [_sheet_cell(value) for value in values]
 
 
