@@ -57,14 +57,23 @@ def blanks_as_nan(cells: Sequence[str]) -> list[str]:
 
 
 def parse_numbers(
-    cells: Sequence[str], where: Callable[[int], str], decimal: DecimalMark | None, separator: str = ""
+    cells: Sequence[str],
+    where: Callable[[int], str],
+    decimal: DecimalMark | None,
+    separator: str | None = None,
 ) -> np.ndarray:
-    """The cells' values, all under one decimal mark. `where(k)` names the place of cell k in an error."""
+    """The cells' values, all under one decimal mark. `where(k)` names the place of cell k in an error.
+
+    `separator` is that of their table. It is None for a format such as GML, which has no thousands marks.
+    """
     # The quick way, for plain numbers. Semicolons hint at a decimal comma, and then 1.234 needs a look.
     if decimal != "comma" and separator != ";":
         try:
             if "_" not in "".join(cells):  # Python would read 1_2 as twelve.
-                return np.array(cells, float)
+                plain = np.array(cells, float)
+                if not decimal and separator is not None:
+                    _warn_if_points_part_thousands(cells, plain)
+                return plain
         except ValueError:
             pass
     distinct = dict.fromkeys(cells)
@@ -88,7 +97,22 @@ def parse_numbers(
     return np.array([values[cell] for cell in cells], float)
 
 
-def _doubt_grouping(cells: Sequence[str], where: Callable[[int], str], separator: str) -> None:
+def _warn_if_points_part_thousands(cells: Sequence[str], values: np.ndarray) -> None:
+    """1.234 beside 987 may be a thousand. A number such as 2.5, 0.125 or 1500 shows that it is not."""
+    sizes = np.abs(values)
+    hundreds = np.flatnonzero((sizes >= 100) & (sizes == np.floor(sizes)))
+    if not hundreds.size or (sizes >= 1000).any():
+        return
+    pointed = next((cell for cell in cells if "." in cell), None)
+    whole = next((cells[k] for k in hundreds if "." not in cells[k]), None)
+    if pointed and whole and all(_GROUPED.fullmatch(cell) for cell in cells if "." in cell):
+        log.warning(
+            f"Read {pointed!r} with a decimal point, though it stands beside {whole!r}. "
+            f"If it means {pointed.replace('.', '')}, give --decimal comma."
+        )
+
+
+def _doubt_grouping(cells: Sequence[str], where: Callable[[int], str], separator: str | None) -> None:
     """Both marks fit every cell, so 1,234 or 1.234 may be about one or about a thousand."""
     if cell := next(filter(_GROUPED.fullmatch, cells), None):
         if "," in cell and separator != ",":

@@ -187,7 +187,7 @@ def parse_weights(
     cells: Sequence[str],
     where: Callable[[int], str],
     options: Options,
-    separator: str = "",
+    separator: str | None = None,
     loops: np.ndarray | None = None,
 ) -> np.ndarray:
     """The weights in some cells. With `unweighted` only zero matters, and `rates` ignore the `loops`."""
