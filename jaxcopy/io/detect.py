@@ -35,6 +35,9 @@ def read_contents(path: Path, options: Options) -> Links | Demography:
         return table_links(contents, path, options)
     if options.ends:
         raise ValueError("This file has no columns of sites to choose. Leave out --ends.")
+    options.warn_unused("layout", reason="this file's format states its layout")
+    if not isinstance(unpacked, str):
+        options.warn_unused("relation", reason="an array holds one network")
     return grid_links(contents, options) if isinstance(contents, Grid) else contents
 
 
@@ -52,15 +55,18 @@ def _unpack(path: Path, options: Options) -> str | Table | Grid | Links:
         raise ValueError(f"{path.suffix} files are not read. Export an edge list, a matrix, GML or GraphML.")
     data = read_bytes(path)
     if data.startswith(_NPY_MAGIC):
+        options.warn_unused("sheet", reason="this file holds one array")
         return npy.array_grid(npy.parse_array(data))
     if is_matlab(data):
         return read_matlab(data, options, size_limit(path))
     if not data.startswith(_ZIP_MAGIC):
+        options.warn_unused("sheet", reason="this file is text")
         return decode(data, options.encoding)
     archive = open_archive(data, size_limit(path))
     if "[Content_Types].xml" in archive.namelist():  # Every Office file has it.
         return parse_workbook(data, options.sheet)
     if npy.is_sparse(archive):
+        options.warn_unused("sheet", reason="this file holds one array")
         return npy.sparse_links(archive, data, options)
     return npy.archive_grid(archive, options.sheet)
 

@@ -154,6 +154,7 @@ def _demes_model(demography: Demography, site_size: Any, options: Options, name:
         raise ValueError(
             "A demes file states its own rates and directions. Leave out the options that change links."
         )
+    options.warn_unused("count", "relation", reason="a demes file states its own rates")
     size = non_negative("site_size", site_size)
     adjacency = Adjacency(csr_array(demography.rates), demography.labels, directed=True)
     if options.largest_component:

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
+from jaxcopy.io.common.files import log
+
 Layout = Literal["edges", "matrix", "adjacency"]
 DecimalMark = Literal["point", "comma"]
 
@@ -31,6 +33,12 @@ class Options:
         """The names or numbers in `ends`, if it is given."""
         keys = self.ends.split(",") if isinstance(self.ends, str) else self.ends or ()
         return tuple(str(key).strip() for key in keys)
+
+    def warn_unused(self, *names: str, reason: str) -> None:
+        """Say that these options, if they are given, have nothing to act on."""
+        for name in names:
+            if (value := getattr(self, name)) is not None and value is not False:
+                log.warning(f"--{name} has no effect: {reason}.")
 
     def __post_init__(self) -> None:
         if self.layout not in (None, "edges", "matrix", "adjacency"):

@@ -30,6 +30,7 @@ def read_market(text: str, options: Options) -> Links:
                 f"The first line is {quoted(banner)}. A real matrix, general or symmetric, starts like this: "
                 "%%MatrixMarket matrix coordinate real general."
             )
+    options.warn_unused("relation", reason="a Matrix Market file holds one network")
     sparse, symmetric, body = storage == "coordinate", symmetry == "symmetric", table[1:]
     size, count = _claimed_size(table, sparse, symmetric)
     width = 2 * sparse + (field != "pattern")  # A row and a column if sparse, and a value unless a pattern.

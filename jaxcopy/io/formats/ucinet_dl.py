@@ -37,6 +37,8 @@ class _Entry(NamedTuple):
     source: str | int
     target: str | int
     value: str
+    is_link: bool = True
+    """False if it only keeps a site without links among the sites."""
 
 
 @dataclass(frozen=True)
@@ -73,8 +75,15 @@ def read_dl(text: str, options: Options) -> Links:
 
     labels, sources, targets = _sites(entries, heading)
     cells = [entry.value for entry in entries]
-    weights = parse_weights(cells, lambda k: f"On line {entries[k].line}", options, loops=sources == targets)
-    links = Links(labels, sources, targets, weights, "the data" if set(cells) - {"1"} else None)
+    if is_list and not (heading.format == "edgelist1" and str(options.weight).strip() == "3"):
+        options.warn_unused("weight", reason="a DL list has no weights but those in an edge list's column 3")
+    if is_list and options.count:
+        links = Links(labels, sources, targets, np.array([entry.is_link for entry in entries], float), None)
+    else:
+        weights = parse_weights(
+            cells, lambda k: f"On line {entries[k].line}", options, loops=sources == targets
+        )
+        links = Links(labels, sources, targets, weights, "the data" if set(cells) - {"1"} else None)
     if is_list:  # It lists a matrix's entries, so it is directed unless each has its mirror image.
         forward, backward = (
             {*zip(*ends, cells, strict=True)} for ends in ((sources, targets), (targets, sources))
@@ -123,7 +132,7 @@ def _lists(rows: list[tuple[int, list[str]]], heading: _Heading) -> list[list[_E
         if source == "!" and not rest:
             matrices.append([])
         elif not rest:  # A site by itself has no link. A loop of weight 0 keeps it among the sites.
-            matrices[-1].append(_Entry(line, source, source, "0"))
+            matrices[-1].append(_Entry(line, source, source, "0", is_link=False))
         elif heading.format == "nodelist1":
             matrices[-1] += [_Entry(line, source, target, "1") for target in rest]
         elif len(rest) > 2:
@@ -180,7 +189,7 @@ def _sites(entries: list[_Entry], heading: _Heading) -> tuple[list, np.ndarray, 
     place = {name.casefold(): k for k, name in enumerate(names)}
     by_label = heading.embedded or heading.format not in _LIST_FORMATS
     ends = []
-    for line, source, target, _ in entries:
+    for line, source, target, *_ in entries:
         for site in (source, target):
             if isinstance(site, int):
                 k = site

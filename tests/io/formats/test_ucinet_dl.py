@@ -45,3 +45,12 @@ def test_several_matrices_are_kept_apart(saved, read):
 def test_a_bad_file_says_what_is_wrong(text, message, saved, read):
     with pytest.raises(ValueError, match=message):
         read(saved(text))
+
+
+def test_the_rows_of_an_edge_list_can_be_counted(saved, read, caplog):
+    path = saved("dl n=3 format=el1\nlabels embedded:\ndata:\na b 5\na b 7\nb c 9\nc\n")
+    assert read(path, count=True) == {("a", "b"): 2, ("b", "c"): 1}
+    assert read(path, weight=3) == {("a", "b"): 12, ("b", "c"): 9}
+    assert "no effect" not in caplog.text
+    assert read(path, weight="calls") == read(path)
+    assert "--weight has no effect" in caplog.text
