@@ -51,8 +51,8 @@ def read_table(path: Path, options: Options) -> Table | Grid:
 
 def _unpack(path: Path, options: Options) -> str | Table | Grid | Links:
     """The contents of a binary format, or else the text."""
-    if path.suffix.lower() in _UNREAD:
-        raise ValueError(f"{path.suffix} files are not read. Export an edge list, a matrix, GML or GraphML.")
+    if (suffix := format_suffix(path)) in _UNREAD:
+        raise ValueError(f"{suffix} files are not read. Export an edge list, a matrix, GML or GraphML.")
     data = read_bytes(path)
     if data.startswith(_NPY_MAGIC):
         options.warn_unused("sheet", reason="this file holds one array")

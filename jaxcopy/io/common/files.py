@@ -49,7 +49,7 @@ def format_suffix(path: Path) -> str:
 
 
 def size_limit(path: Path) -> int:
-    return MAX_ARRAY_BYTES if path.suffix.lower() in (".npy", ".npz", ".mat") else MAX_BYTES
+    return MAX_ARRAY_BYTES if format_suffix(path) in (".npy", ".npz", ".mat") else MAX_BYTES
 
 
 def read_bytes(path: Path) -> bytes:

@@ -97,3 +97,9 @@ def test_a_missing_file_and_a_folder_are_named(tmp_path):
     for path in tmp_path / "absent.csv", tmp_path:
         with pytest.raises(ValueError, match=f"{path.name}: .*can be read"):
             jc.read_network(path)
+
+
+def test_the_format_is_told_past_gz(saved):
+    assert files.size_limit(saved("", "a.NPY.gz")) == files.MAX_ARRAY_BYTES
+    with pytest.raises(ValueError, match=r"\.dot files are not read"):
+        jc.read_network(saved(gzip.compress(b"graph {\na -- b\n}\n"), "a.dot.gz"))
