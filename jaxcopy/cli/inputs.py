@@ -111,7 +111,13 @@ class NetworkSource:
     def _built_in(self) -> "Network | None":
         """The network that INPUT names, unless it names a file."""
         kind, *arguments = self.name.split(":")
-        if kind not in _BUILT_IN or (arguments and os.path.exists(self.name)):
+        is_file = os.path.isfile(self.name)
+        # A file wins, except over a name that is a whole network by itself, as karate is.
+        if (
+            kind not in _BUILT_IN
+            or (arguments and os.path.exists(self.name))
+            or (is_file and _BUILT_IN[kind])
+        ):
             if not os.path.exists(self.name):
                 raise ValueError(f"There is no file {self.name}. INPUT is a file, or {_EXAMPLES}.")
             return None
@@ -119,6 +125,10 @@ class NetworkSource:
             sizes = [read(text) for read, text in zip(_BUILT_IN[kind], arguments, strict=True)]
         except ValueError:
             raise ValueError(f"Cannot read {self.name!r}. Write it like one of {_EXAMPLES}.") from None
+        if is_file:
+            tell(
+                f"Took the built-in network {kind}, not the file of that name. For the file, write ./{kind}."
+            )
         options = self._options()
         for name in ("directed", "rates", "weight", "layout", "sheet", "ends", "count", "relation"):
             if getattr(options, name):

@@ -163,3 +163,13 @@ def test_a_demes_file_is_solved_in_generations():
 def test_real_files_that_need_an_option_or_cannot_be_read(name, message):
     with pytest.raises(ValueError, match=message):
         Source(str(reference.DATA / name)).load()
+
+
+def test_a_file_named_like_a_built_in_network(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for name in "karate", "ring":
+        (tmp_path / name).write_text("a b\nb c\n")
+    assert NetworkSource("./karate").network().num_sites == NetworkSource("ring").network().num_sites == 3
+    assert "built-in" not in capsys.readouterr().err
+    assert NetworkSource("karate").network().num_sites == 34
+    assert "write ./karate" in capsys.readouterr().err
