@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopy.cli.terminal import tell
+from jaxcopy.cli.terminal import strict_json, tell
 from jaxcopy.io.write import atomic_file, require_folder, write_matrix, write_rows, write_text
 
 FORMAT_VERSION = 1
@@ -76,7 +76,7 @@ class Folder:
 
     def save_result(self, report: dict[str, Any]) -> None:
         result = {"format": self._format, "format_version": FORMAT_VERSION, **report, "files": self._written}
-        write_text(self.path / _RESULT, json.dumps(result, indent=2, allow_nan=False) + "\n")
+        write_text(self.path / _RESULT, strict_json(result) + "\n")
 
     def announce(self) -> None:
         """Say what was saved, and which older files could be mistaken for part of it."""

@@ -33,17 +33,22 @@ def tell(text: str) -> None:
     _write(text, sys.stderr)
 
 
-def show_json(report: dict[str, Any]) -> None:
-    """Print one object of strict JSON, in which a number that is not finite is null."""
+def strict_json(report: dict[str, Any]) -> str:
+    """One object of strict JSON, in which a number that is not finite is null."""
 
     def strict(value: Any) -> Any:
         if isinstance(value, dict):
             return {key: strict(item) for key, item in value.items()}
-        if isinstance(value, list):
+        if isinstance(value, list | tuple):
             return [strict(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    show(json.dumps(strict(report), indent=2))
+    return json.dumps(strict(report), indent=2)
+
+
+def show_json(report: dict[str, Any]) -> None:
+    """Print a result as JSON."""
+    show(strict_json(report))
 
 
 @contextmanager
