@@ -1,6 +1,7 @@
 """Demes YAML and JSON: populations of constant size that exchange migrants at constant rates."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxcopy.io.common.files import Refusal, parsing, quoted, require_nesting, require_size
 from jaxcopy.io.common.json_text import is_json, parse_json
+from jaxcopy.io.common.words import words
 
 MAX_YAML_BYTES = 5_000_000  # YAML is slow to parse, and real models take a few kilobytes.
 MAX_YAML_VALUES = 1_000_000  # Aliases of aliases can double the values with each line.
@@ -34,13 +36,26 @@ def load_demes(text: str) -> Any:
     import demes
 
     require_size(len(text), MAX_YAML_BYTES)
+    # Text copied from a web page has code fences and no-break spaces. Each line keeps its number.
+    text = re.sub(r"(?m)^```\w* *$", "", text.replace("\u00a0", " "))
     if is_json(text):
         parse_json(text)  # For its limit on nesting.
     with parsing("demes"):
-        if is_json(text):
-            return demes.loads(text, format="json")
-        _require_yaml_limits(text)
-        return demes.loads(text)
+        if not is_json(text):
+            _require_yaml_limits(text)
+        graph = demes.loads(text, format="json" if is_json(text) else "yaml")
+    _require_clear_unit(graph)
+    return graph
+
+
+def _require_clear_unit(graph: Any) -> None:
+    """Demes divides by the generation time under any unit but exactly "generations", even "Generations"."""
+    if graph.generation_time != 1 and words(graph.time_units) in (["generation"], ["gen"]):
+        raise ValueError(
+            f"time_units is {quoted(graph.time_units)}, but generation_time is {graph.generation_time:g}. "
+            "If the times are in generations, write time_units: generations and delete generation_time. "
+            "If not, name their unit, such as years."
+        )
 
 
 def parse_demes(text: str) -> Demography:

@@ -69,3 +69,16 @@ def test_options_that_cannot_apply_are_refused(saved):
             jc.read_model(path, **options)
     with pytest.raises(ValueError, match="read_model"):
         jc.read_network(path)
+
+
+@pytest.mark.parametrize("text", [f"```yaml{ISLANDS}```\n", ISLANDS.replace(" ", "\u00a0")])
+def test_a_model_copied_from_a_web_page(text, saved):
+    path = saved(text, "a.yaml")
+    assert jc.read_history(path).labels == ("main", "isle")
+    np.testing.assert_allclose(jc.read_model(path).rates, [[0, 0.002], [0.1, 0]])
+
+
+@pytest.mark.parametrize("unit", ["Generations", "GENERATIONS", "generations.", "generation", "gens"])
+def test_generations_are_not_divided_by_the_generation_time(unit, saved):
+    with pytest.raises(ValueError, match=f"'{unit}', but generation_time is 25"):
+        jc.read_history(saved(ISLANDS.replace("years", unit), "a.yaml"))
