@@ -1,6 +1,7 @@
 """Fitted links as GeoJSON, which a GIS opens."""
 
 import json
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,8 +22,20 @@ def links_geojson(network: Network, habitat: Habitat, properties: Sequence[dict[
         starts = near_longitude(starts, 0)
         ends = near_longitude(ends, starts[:, 0])
     features = [
-        {"type": "Feature", "geometry": {"type": "LineString", "coordinates": line}, "properties": known}
+        {
+            "type": "Feature",
+            "geometry": {"type": "LineString", "coordinates": line},
+            "properties": _finite(known),
+        }
         for line, known in zip(np.stack([starts, ends], axis=1).tolist(), properties, strict=True)
     ]
     collection = {"type": "FeatureCollection", "format_version": FORMAT_VERSION, "features": features}
     return json.dumps(collection, allow_nan=False) + "\n"
+
+
+def _finite(properties: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity or NaN, so those become null."""
+    return {
+        name: None if isinstance(value, float) and not math.isfinite(value) else value
+        for name, value in properties.items()
+    }
