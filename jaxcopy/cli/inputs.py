@@ -30,6 +30,9 @@ if TYPE_CHECKING:
     from jaxcopy.model.model import Model
     from jaxcopy.networks.network import Network
 
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
+
+# The networks that INPUT may name, and the types of the numbers after the name, as in ring:100.
 _BUILT_IN: dict[str, tuple[type, ...]] = {
     "karate": (),
     "ring": (int,),
@@ -83,6 +86,7 @@ class NetworkSource:
     ] = None
 
     def network(self) -> "Network":
+        """Build or read the network, and say so on standard error."""
         with reporting():
             if network := self._built_in():
                 return network
@@ -100,13 +104,20 @@ class NetworkSource:
             return None
 
     def _options(self) -> Options:
+        """The fields that the readers take."""
         names = {field.name for field in dataclasses.fields(Options)}
         return Options(**{name: value for name, value in vars(self).items() if name in names})
 
     def _built_in(self) -> "Network | None":
         """The network that INPUT names, unless it names a file."""
         kind, *arguments = self.name.split(":")
-        if kind not in _BUILT_IN or (arguments and os.path.exists(self.name)):
+        is_file = os.path.isfile(self.name)
+        # A file wins, except over a name that is a whole network by itself, as karate is.
+        if (
+            kind not in _BUILT_IN
+            or (arguments and os.path.exists(self.name))
+            or (is_file and _BUILT_IN[kind])
+        ):
             if not os.path.exists(self.name):
                 raise ValueError(f"There is no file {self.name}. INPUT is a file, or {_EXAMPLES}.")
             return None
@@ -114,6 +125,10 @@ class NetworkSource:
             sizes = [read(text) for read, text in zip(_BUILT_IN[kind], arguments, strict=True)]
         except ValueError:
             raise ValueError(f"Cannot read {self.name!r}. Write it like one of {_EXAMPLES}.") from None
+        if is_file:
+            tell(
+                f"Took the built-in network {kind}, not the file of that name. For the file, write ./{kind}."
+            )
         options = self._options()
         for name in ("directed", "rates", "weight", "layout", "sheet", "ends", "count", "relation"):
             if getattr(options, name):
@@ -204,6 +219,8 @@ def with_source(command: Callable[..., None]) -> Callable[..., None]:
     def run(**given: Any) -> None:
         command(first.annotation(**{field.name: given.pop(field.name) for field in (name, *shared)}), **given)
 
+    # Typer reads a command's options from its signature. Keyword-only parameters may come in any order,
+    # with or without defaults.
     parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in (name, *own, *shared)]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

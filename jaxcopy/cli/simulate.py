@@ -8,7 +8,7 @@ import typer
 
 import jaxcopy as jc
 from jaxcopy.cli.failures import explain, solver_failures
-from jaxcopy.cli.inputs import Source, with_source
+from jaxcopy.cli.inputs import Json, Source, with_source
 from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from jaxcopy.model.model import Model
     from jaxcopy.simulation.copying_comparison import Decay
 
-_DEFAULT_SITE_SIZE = 100
-_RECORDS = 21
+_DEFAULT_SITE_SIZE = 100  # The theory is the limit of large M, while the events to simulate grow with M.
+_RECORDS = 21  # Time 0 and twenty equal steps. Every other one is printed.
 _COLUMNS = ("time", "simulated", "standard_error", "theory")
 
 
@@ -30,7 +30,7 @@ def simulate(
         float | None, typer.Option(show_default=False, help="The time limit of a run. Default: 2 T2.")
     ] = None,
     max_events: Annotated[float, typer.Option(help="Refuse to start on more events than this.")] = 1e10,
-    json: Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")] = False,
+    json: Json = False,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the figure and the tables here.")
     ] = None,
@@ -99,6 +99,7 @@ def _about_site_size(size: int, *, chosen: bool) -> str:
 
 
 def _default_duration(theory: "Model") -> float:
+    """2 T2, which need not be precise, or 1 if T2 is 0."""
     try:
         with working("Finding T2"):
             return 2 * float(jc.timescales(theory, rtol=1e-6).t2) or 1.0
@@ -133,6 +134,7 @@ def _in_words(report: dict[str, Any]) -> str:
 
 def _save(folder: "Folder", report: dict[str, Any], decay: "Decay", model: "Model") -> None:
     labels, size = model.labels, report["site_size"]
+    # The winner is an individual, and each site has `size` in a row. It is negative if the run did not fix.
     endings = (
         (run, time, labels[winner // size]) if winner >= 0 else (run, None, None)
         for run, (time, winner) in enumerate(zip(decay.fixation_time, decay.winner, strict=True))

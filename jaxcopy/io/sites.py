@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcopy.io.common.cells import is_number, parse_numbers, site_key
 from jaxcopy.io.common.files import counted, listed, log, naming
-from jaxcopy.io.common.labels import label_index, label_positions
+from jaxcopy.io.common.labels import Index, label_index, label_positions
 from jaxcopy.io.common.options import DecimalMark, Options
 from jaxcopy.io.detect import read_table
 from jaxcopy.io.pairs import read_pairs
@@ -28,8 +28,8 @@ def read_site_rates(
         start = _first_site_row(table, index)
         header = table.rows[start - 1] if start and len(table.rows[start - 1]) > 1 else ()
         body = table[start:]
-        keys, column = _site_and_rate_columns(body, header, name, index)
-        names, cells = body.column(keys), body.column(column)
+        site_column, rate_column = _site_and_rate_columns(body, header, name, index)
+        names, cells = body.column(site_column), body.column(rate_column)
         used = [k for k, label in enumerate(names) if site_key(label) in index]
         sites = label_positions([names[k] for k in used], index)
         if missing := sorted(set(range(len(labels))) - set(sites)):
@@ -40,6 +40,7 @@ def read_site_rates(
         values = parse_numbers(
             [cells[k] for k in used], lambda k: body.where(used[k]), options.decimal, table.separator
         )
+        # Only c may be infinite. NaN fails the first test.
         if (bad := np.flatnonzero(~(values >= 0) | (np.isinf(values) & (name != "c")))).size:
             allowed = "zero, positive or inf" if name == "c" else "finite, and zero or positive"
             raise ValueError(
@@ -50,7 +51,7 @@ def read_site_rates(
         log.warning(
             f"Ignored {counted(len(others), 'row')} of {path} for no site of the network: {listed(others)}."
         )
-    log.info(f"Read {path}: {name} for {counted(len(labels), 'site')}, from column {column + 1}.")
+    log.info(f"Read {path}: {name} for {counted(len(labels), 'site')}, from column {rate_column + 1}.")
     return values[np.argsort(sites)]
 
 
@@ -93,7 +94,7 @@ def read_observed(
     return read_pairs(path, labels, Options(decimal=decimal, encoding=encoding, sheet=sheet)).values
 
 
-def _first_site_row(table: Table, index: dict[Hashable, int]) -> int:
+def _first_site_row(table: Table, index: Index) -> int:
     """The first row that has a number and as many cells as the last, or that starts with a site's label."""
     for k, row in enumerate(table.rows[:MAX_TITLE_ROWS]):
         numeric = any(map(is_number, row))
@@ -103,20 +104,17 @@ def _first_site_row(table: Table, index: dict[Hashable, int]) -> int:
     raise ValueError("There is no row with a label and a number. Give one for each site, such as: north,0.5.")
 
 
-def _site_and_rate_columns(
-    body: Table, header: Row, name: str, index: dict[Hashable, int]
-) -> tuple[int, int]:
+def _site_and_rate_columns(body: Table, header: Row, name: str, index: Index) -> tuple[int, int]:
     """The column that names the most sites, and the one called `name` or else the only one of numbers."""
     titles = [title.casefold() for title in header]
     width = len(header) or len(body.rows[0])
-    for k, row in enumerate(body.rows):
-        if len(row) > width or width > 1000:
-            raise ValueError(f"{body.where(k)}, there are {len(row)} cells, not {width}: {listed(row)}.")
+    body.require_width(width)
     named = [k for k, title in enumerate(titles) if title == name]
-    others = [k for k in range(width) if titles[k : k + 1] not in (["m"], ["c"])] or [0]
-    keys = max(others, key=lambda k: len(index.keys() & map(site_key, body.column(k))))
-    unnamed = [k for k in others if k != keys and titles[k : k + 1] != [""]]
+    others = [k for k in range(width) if not titles or titles[k] not in ("m", "c")] or [0]
+    site_column = max(others, key=lambda k: len(index.keys() & map(site_key, body.column(k))))
+    # A blank title stands above row numbers, as R and pandas write them.
+    unnamed = [k for k in others if k != site_column and (not titles or titles[k])]
     possible = named or [k for k in unnamed if any(map(is_number, body.column(k)))]
     if len(possible) != 1:
         raise ValueError(f"{len(possible)} columns could hold {name}. Write {name} above the one that does.")
-    return keys, possible[0]
+    return site_column, possible[0]

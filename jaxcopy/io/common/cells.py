@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from decimal import Decimal
 
 import numpy as np
@@ -10,23 +10,28 @@ import numpy as np
 from jaxcopy.io.common.files import listed, log, quoted
 from jaxcopy.io.common.options import DecimalMark
 
+# How tables write that a cell has no value, in lower case. The escapes are the en dash and the em dash.
 NO_VALUE = {"", "-", "--", "\u2013", "\u2014", ".", "..", "...", "*", "x", "na", "n/a", "#n/a", "nan"}
 
-_GAPS = " '\u00a0\u2009\u202f\u2019"  # Besides a point or a comma, these may part the thousands.
+# Besides a point or a comma, spaces of any width and apostrophes may part the thousands.
+_THOUSANDS_MARKS = " '\u00a0\u2009\u202f\u2019"
 
 
 def _spelling(mark: str, group: str) -> re.Pattern[str]:
-    whole = rf"[1-9]\d{{0,2}}(?:[{group}{_GAPS}]\d{{3}})+|\d+"
+    """The pattern of a number with this decimal mark, and with `group` between its thousands."""
+    whole = rf"[1-9]\d{{0,2}}(?:[{group}{_THOUSANDS_MARKS}]\d{{3}})+|\d+"
     number = rf"(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
     return re.compile(rf"[-+\u2212]?(?:{number}|inf|infinity|nan)", re.IGNORECASE)
 
 
 _SPELLINGS = {"point": _spelling(".", ","), "comma": _spelling(",", ".")}
+# Into what `float` reads: a hyphen for the typeset minus, a decimal point, and no thousands marks.
 _TO_PYTHON = {
-    "point": str.maketrans("\u2212", "-", "," + _GAPS),
-    "comma": str.maketrans("\u2212,", "-.", "." + _GAPS),
+    "point": str.maketrans("\u2212", "-", "," + _THOUSANDS_MARKS),
+    "comma": str.maketrans("\u2212,", "-.", "." + _THOUSANDS_MARKS),
 }
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234 or 1.234, which fit both spellings.
+# How a site's number may be written. The digits are bounded, so that no cell makes a huge integer.
 _INTEGER = re.compile(r"0|-?[1-9][0-9]{0,29}")
 _FLOAT = re.compile(r"-?(0|[1-9][0-9]{0,14})(\.[0-9]{1,30}|,0{1,2})?([eE]\+[0-9]{1,2})?")
 
@@ -40,17 +45,39 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or cell.casefold() in NO_VALUE
 
 
+def mostly(test: Callable[[str], object], cells: Collection[str]) -> bool:
+    """Whether more than half of the cells pass. A vote, so that one slip does not change a column's kind."""
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def blanks_as_nan(cells: Sequence[str]) -> list[str]:
+    """The cells, with "nan" for each way of writing that there is no value."""
+    blanks = {cell for cell in set(cells) if cell.casefold() in NO_VALUE}
+    return ["nan" if cell in blanks else cell for cell in cells]
+
+
 def parse_numbers(
-    cells: Sequence[str], where: Callable[[int], str], decimal: DecimalMark | None, separator: str = ""
+    cells: Sequence[str],
+    where: Callable[[int], str],
+    decimal: DecimalMark | None,
+    separator: str | None = None,
 ) -> np.ndarray:
-    """The cells' values, all under one decimal mark. `where(k)` names the place of cell k in an error."""
+    """The cells' values, all under one decimal mark. `where(k)` names the place of cell k in an error.
+
+    `separator` is that of their table. It is None for a format such as GML, which has no thousands marks.
+    """
+    # The quick way, for plain numbers. Semicolons hint at a decimal comma, and then 1.234 needs a look.
     if decimal != "comma" and separator != ";":
         try:
             if "_" not in "".join(cells):  # Python would read 1_2 as twelve.
-                return np.array(cells, float)
+                plain = np.array(cells, float)
+                if not decimal and separator is not None:
+                    _warn_if_points_part_thousands(cells, plain)
+                return plain
         except ValueError:
             pass
     distinct = dict.fromkeys(cells)
+    # The cells that each decimal mark cannot read. The mark with the fewest is taken, and the point on a tie.
     misfits = {
         mark: [cell for cell in distinct if not spelling.fullmatch(cell)]
         for mark, spelling in _SPELLINGS.items()
@@ -70,7 +97,22 @@ def parse_numbers(
     return np.array([values[cell] for cell in cells], float)
 
 
-def _doubt_grouping(cells: Sequence[str], where: Callable[[int], str], separator: str) -> None:
+def _warn_if_points_part_thousands(cells: Sequence[str], values: np.ndarray) -> None:
+    """1.234 beside 987 may be a thousand. A number such as 2.5, 0.125 or 1500 shows that it is not."""
+    sizes = np.abs(values)
+    hundreds = np.flatnonzero((sizes >= 100) & (sizes == np.floor(sizes)))
+    if not hundreds.size or (sizes >= 1000).any():
+        return
+    pointed = next((cell for cell in cells if "." in cell), None)
+    whole = next((cells[k] for k in hundreds if "." not in cells[k]), None)
+    if pointed and whole and all(_GROUPED.fullmatch(cell) for cell in cells if "." in cell):
+        log.warning(
+            f"Read {pointed!r} with a decimal point, though it stands beside {whole!r}. "
+            f"If it means {pointed.replace('.', '')}, give --decimal comma."
+        )
+
+
+def _doubt_grouping(cells: Sequence[str], where: Callable[[int], str], separator: str | None) -> None:
     """Both marks fit every cell, so 1,234 or 1.234 may be about one or about a thousand."""
     if cell := next(filter(_GROUPED.fullmatch, cells), None):
         if "," in cell and separator != ",":
@@ -106,6 +148,11 @@ def site_key(label: Hashable) -> Hashable:
     return text if number is None else number
 
 
+def site_keys(labels: Sequence[Hashable] | None) -> list[Hashable]:
+    """The `site_key` of each label, on a side of a matrix that may have none."""
+    return [site_key(label) for label in labels or ()]
+
+
 def site_labels(cells: Sequence[str]) -> list:
     """Integers if every cell is a site number, and otherwise the text."""
     numbers = [site_number(cell) for cell in cells]
@@ -123,4 +170,4 @@ def distinct_labels(cells: Sequence[str], ids: Sequence[Hashable]) -> list:
         f"{cell} ({id_})" if label in repeated else cell
         for cell, label, id_ in zip(cells, labels, ids, strict=True)
     ]
-    return distinct_labels(renamed, ids)
+    return distinct_labels(renamed, ids)  # A new label may equal one that was there already.

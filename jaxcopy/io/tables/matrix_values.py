@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcopy.io.common.cells import NO_VALUE, distinct_labels, is_number, parse_numbers, site_key
+from jaxcopy.io.common.cells import (
+    blanks_as_nan,
+    distinct_labels,
+    is_number,
+    parse_numbers,
+    site_key,
+    site_keys,
+)
 from jaxcopy.io.common.files import counted, listed, log, quoted
 from jaxcopy.io.common.options import DecimalMark
 from jaxcopy.io.tables.matrix_frame import Frame
@@ -46,11 +53,10 @@ def parse_grid(frame: Frame, decimal: DecimalMark | None, sites: Sequence[Hashab
             )
     kept = _number_columns(frame)
     columns = frame.columns and [frame.columns[k] for k in kept]
+    # The grid starts without values, so that it can name the place of a bad cell.
     grid = Grid(np.empty(0), body.column(0) if skip else None, columns, body.lines)
     padded = (row[skip:] + ("",) * (frame.width + skip - len(row)) for row in body.rows)
-    cells = [row[k] for row in padded for k in kept]
-    blank = {cell: "nan" for cell in set(cells) if cell.casefold() in NO_VALUE}
-    cells = [blank.get(cell, cell) for cell in cells]
+    cells = blanks_as_nan([row[k] for row in padded for k in kept])
     values = parse_numbers(cells, lambda k: grid.where(*divmod(k, len(kept))), decimal, body.separator)
     return _without_totals(replace(grid, values=values.reshape(-1, len(kept))), sites)
 
@@ -71,12 +77,13 @@ def _number_columns(frame: Frame) -> list[int]:
 
 
 def _without_totals(grid: Grid, sites: Sequence[Hashable]) -> Grid:
+    """Drop the margins that add up. Others that look like totals are dropped if all are on one side."""
     if not grid.values.size:
         return grid
     with np.errstate(all="ignore"):
         totals = Totals(grid.values, grid.rows, grid.columns)
-        found, named, nearly = totals.find(sites), totals.named(sites), totals.nearly()
-    rows, columns = found or (named if any(named) or sites else nearly or named)
+        found, named, inexact = totals.find(sites), totals.named(sites), totals.inexact()
+    rows, columns = found or (named if any(named) or sites else inexact or named)
     if not (rows or columns):
         return grid
     if not found and rows and columns:
@@ -107,7 +114,7 @@ def _without_totals(grid: Grid, sites: Sequence[Hashable]) -> Grid:
 def aligned(grid: Grid) -> tuple[Grid, Sequence[Hashable]]:
     """The square grid with its columns in the order of its rows, and the sites' labels."""
     height, width = grid.values.shape
-    rows, columns = ([site_key(name) for name in names or ()] for names in (grid.rows, grid.columns))
+    rows, columns = site_keys(grid.rows), site_keys(grid.columns)
     unmatched = set(rows) ^ set(columns) if rows and columns else set()
     odd = f" Only one side has {listed(sorted(unmatched, key=str))}." * bool(unmatched)
     if height != width or not height:
@@ -139,6 +146,7 @@ def _require_same_order(rows: list, columns: list, odd: str) -> None:
         raise ValueError(
             f"The columns have neither the labels nor the order of the rows.{odd} Label both alike."
         )
+    # If only the last labels differ, and not as an abbreviation would, they may be totals such as In and Out.
     initials = {str(names[-1])[:1].lower() for names in (rows, columns)}
     if rows[:-1] == columns[:-1] and len(rows) > 2 and len(initials) > 1:
         raise ValueError(
