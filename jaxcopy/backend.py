@@ -34,6 +34,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 MOST_HOST_ROWS = 256  # Up to here NumPy answers in a tenth of a second, long before any compiler.
 MOST_ROWS_FOR_ONE_CORE = 512  # Beyond this, BLAS and the compiler do well to share one array among the cores.
 _LEAST_THREADED_BY_BLAS = 26  # LAPACK's `eigh` starts threads from here on.
+_CACHED_ROWS = 128  # One line of the cache for each of so many rows fits beside the rest.
 
 
 class _Engine(threading.local):
@@ -108,12 +109,12 @@ class _SingleBlasThread:
                 self._limit.restore_original_limits()
 
 
-_single_blas_thread = _SingleBlasThread()
+one_blas_thread = _SingleBlasThread()
 
 
 def blas_threads_for(size: int) -> AbstractContextManager[None]:
     """One for `size` x `size` arrays that gain nothing from more, and on a busy machine lose severalfold."""
-    return _single_blas_thread if _LEAST_THREADED_BY_BLAS <= size <= MOST_ROWS_FOR_ONE_CORE else nullcontext()
+    return one_blas_thread if _LEAST_THREADED_BY_BLAS <= size <= MOST_ROWS_FOR_ONE_CORE else nullcontext()
 
 
 def is_staged(*trees: Any) -> bool:
@@ -338,6 +339,21 @@ def least_at(array: Any, index: Any, values: Any) -> Array:
 def matmul(a: Any, b: Any) -> Array:
     """a @ b at full precision, which NVIDIA cards do not give to float32 unless asked."""
     return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def transposed(matrix: Any) -> Array:
+    """`matrix.T`, for elementwise work. NumPy reads a large one twice as fast if it is copied in strips."""
+    if not is_on_host() or len(matrix) <= MOST_ROWS_FOR_ONE_CORE:
+        return matrix.T
+    copy = np.empty(matrix.shape[::-1], matrix.dtype)
+    for first in range(0, len(matrix), _CACHED_ROWS):
+        copy[:, first : first + _CACHED_ROWS] = matrix[first : first + _CACHED_ROWS].T
+    return copy  # type: ignore[return-value]
+
+
+def masked(keep: Array, x: Array, other: float = 0) -> Array:
+    """`where(keep, x, other)` for a mask that is usually all true. The host then saves the pass."""
+    return x if is_on_host() and keep.all() else xp.where(keep, x, other)
 
 
 def inner(a: Any, b: Any) -> Array:

@@ -15,6 +15,7 @@ from jaxcopy.backend import (
     has_accelerator,
     is_staged,
     kernel,
+    one_blas_thread,
     prefers_device,
     select,
     try_in_turn,
@@ -200,7 +201,9 @@ def solve(model: Model, job: Job, *, strict: bool = True) -> Answer:
         via_vectors = job.wanted == "slopes" and len(names) == 1
         request = Request(job.rtol, budget, job.wanted, job.sharding, earlier and earlier.relaxation)  # type: ignore[arg-type]
         on_device = job.sharding is not None or (METHODS[name].is_dense and prefers_device(prepared.size))
-        with blas_threads_for(prepared.size):
+        # Idle BLAS threads spin for a while, which would take a core from the kernels that follow T1.
+        in_kernels = not (traced or METHODS[name].is_dense) and is_compiled(prepared.rates)
+        with one_blas_thread if in_kernels else blas_threads_for(prepared.size):
             found = evaluate(_run, name, via_vectors, prepared, request, static=(0, 1), on_device=on_device)
         return found if earlier is None else _best_of(earlier, found)
 

@@ -11,6 +11,8 @@ from jaxcopy.precision import epsilon
 
 LinearMap = Callable[[Array], Array]
 
+_SETTLED = 0.01  # With a residual this far below its own rounding, further steps would change nothing.
+
 
 class Krylov(NamedTuple):
     """Orthonormal rows V, and H with A V[j] = sum_i H[i, j] V[i]. Rows not yet found are zero."""
@@ -102,13 +104,15 @@ def arnoldi(
         order = xp.argsort(xp.where(of_used_rows, -score(values), xp.nan), stable=True)  # NaN sorts last.
         values, left, right = values[order], left[:, order], right[:, order]
         weights = right[:, rank]
-        residual = xp.abs((krylov.projection[rows] * weights).sum()) + 4 * epsilon() * xp.abs(values).max()
+        residual = xp.abs((krylov.projection[rows] * weights).sum())
+        rounding = 4 * epsilon() * xp.abs(values).max()
         real, imaginary = (matmul(part, krylov.basis[:size]) for part in (weights.real, weights.imag))
         overlap = xp.abs((left[:, rank].conj() * weights).sum())
-        pair = Eigenpair(values[rank], (real + 1j * imaginary).reshape(start.shape), residual / overlap)
+        vector = (real + 1j * imaginary).reshape(start.shape)
+        pair = Eigenpair(values[rank], vector, (residual + rounding) / overlap)
 
         steps = search.steps + stride
-        going = unfinished(pair) & (steps < max_steps) & (krylov.projection[rows, rows - 1] != 0)
+        going = unfinished(pair) & (steps < max_steps) & (residual > _SETTLED * rounding)
         full = going & (rows + stride > size)
         krylov, rows = cond(full, lambda: _restart(krylov, rows, values, right), lambda: (krylov, rows))
         return _Search(krylov, rows, pair, steps, going)

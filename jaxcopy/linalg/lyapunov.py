@@ -17,14 +17,14 @@ from typing import NamedTuple, TypeVar
 
 from jax import Array
 
-from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, put, scan, while_loop, xp
+from jaxcopy.backend import cond, fori_loop, matmul, overwrite, put, scan, while_loop, xp
 from jaxcopy.linalg.factorisations import solve
 from jaxcopy.linalg.inverse_iteration import generic_vector
+from jaxcopy.linalg.panels import mirrored, panels, symmetric_product, symmetric_sum
 from jaxcopy.precision import epsilon, negligible_remainder
 from jaxcopy.tracing import pytree
 
 _KERNEL_ERROR = 0.03  # As a preconditioner's, it still lets each step gain one or two digits.
-_LEAST_PANELLED = 512  # Smaller products take less time than compiling their panels.
 _LOG_RANGE_PER_FACTOR = 1.6  # Poles this far apart leave about `_KERNEL_ERROR` on a real spectrum.
 _MOST_FACTORS = 10  # Each is an N x N array. Squaring makes up for any that are missing.
 _MOST_SQUARINGS = 40
@@ -34,25 +34,7 @@ Chosen = TypeVar("Chosen")
 
 
 def _sandwich(outer: Array, x: Array) -> Array:
-    return _symmetric_product(matmul(outer, x), outer)
-
-
-def _symmetric_product(a: Array, b: Array) -> Array:
-    """a b^T, which is known to be symmetric. The host finds its lower panels, and mirrors them."""
-    if not is_on_host() or len(a) < _LEAST_PANELLED:
-        return matmul(a, b.T)
-    product = xp.empty((len(a), len(a)), xp.result_type(a, b))
-    for rows in panels(len(a)):
-        panel = matmul(a[rows], b[: rows.stop].T)
-        product = overwrite(product, (rows, slice(rows.stop)), panel)
-        product = overwrite(product, (slice(rows.start), rows), panel[:, : rows.start].T)
-    return product
-
-
-def panels(size: int) -> list[slice]:
-    """Groups of rows. Taking each only up to its diagonal block saves 3/8 of a symmetric product."""
-    count = 4 if size >= _LEAST_PANELLED else 1
-    return [slice(size * k // count, size * (k + 1) // count) for k in range(count)]
+    return symmetric_product(matmul(outer, x), outer)
 
 
 class _PartialSum(NamedTuple):
@@ -94,11 +76,7 @@ def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, slow: i
         return u[rows, :1] * u[None, : rows.stop, 0] * matrix_function(kernel, rows)
 
     start = _PartialSum(list(map(with_slowest, panels(size))), xp.ones_like(x), xp.sqrt(x[1] * x[-1]))
-    parts = while_loop(inaccurate, add_factor, start).panels
-    if len(parts) == 1:
-        return parts[0].astype(rates.dtype)
-    lower = xp.concatenate([xp.pad(part, ((0, 0), (0, size - part.shape[1]))) for part in parts])
-    return xp.where(xp.tri(size, dtype=bool), lower, lower.T).astype(rates.dtype)
+    return mirrored(while_loop(inaccurate, add_factor, start).panels).astype(rates.dtype)
 
 
 @pytree
@@ -227,16 +205,16 @@ class Factored:
     def solve(self, r: Array) -> Array:
         """`r` is a symmetric matrix, or a vector that stands for a diagonal one."""
 
-        def add(k: Array, x: Array) -> Array:
+        def term(k: Array) -> tuple[Array, Array]:
             factor = self.factors[k]
-            return x + _symmetric_product(matmul(factor, r) if r.ndim == 2 else factor * r[None, :], factor)
+            return matmul(factor, r) if r.ndim == 2 else factor * r[None, :], factor
 
         def double(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             x, last_power = state
             power = cond(k > 0, lambda: matmul(last_power, last_power), lambda: last_power)
             return x + _sandwich(power, x), power
 
-        x = fori_loop(0, self.count, add, xp.zeros_like(self.remainder))
+        x = symmetric_sum(self.count, term, self.remainder)
         x, _ = fori_loop(0, self.squarings, double, (x, self.remainder))
         return self._with_null_pairs(x, matmul(r, self.left) if r.ndim == 2 else r * self.left)
 
@@ -265,13 +243,11 @@ class Factored:
         halves, diagonal = fori_loop(0, self.count, first_half, start)
         v, chosen = choose(scale * diagonal + 2 * self.right * matmul(self.resolvent, r_left))
 
-        def second_half(k: Array, x: Array) -> Array:
+        def second_half(k: Array) -> tuple[Array, Array]:
             factor = self.factors[k].astype(xp.float32)
-            return x + _symmetric_product(
-                halves[k] - factor * (v / scale).astype(xp.float32)[None, :], factor
-            )
+            return halves[k] - factor * (v / scale).astype(xp.float32)[None, :], factor
 
-        x = fori_loop(0, self.count, second_half, xp.zeros_like(source))
+        x = symmetric_sum(self.count, second_half, source)
         return self._with_null_pairs(scale * x.astype(r.dtype), r_left - v * self.left), chosen
 
     solve_diagonal = solve

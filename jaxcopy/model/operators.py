@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopy.backend import is_on_host, overwrite, xp
+from jaxcopy.backend import is_on_host, masked, overwrite, transposed, xp
 from jaxcopy.checks import real_array
 from jaxcopy.compiler import materialised, repeat
 from jaxcopy.model.model import Model, hop_rates, require_model
@@ -39,7 +39,7 @@ def finite_part(c: Array) -> Array:
 
 
 def symmetric_part(x: Array, support: Array) -> Array:
-    return xp.where(support, (x + x.T) / 2, 0)
+    return masked(support, (x + transposed(x)) / 2)
 
 
 def with_diagonal(x: Array, diagonal: Array) -> Array:
@@ -69,7 +69,7 @@ class SymmetricPairs:
         # Otherwise the compiler repeats the gathers for the transpose, several times more slowly.
         moved = materialised(moved)
         together = xp.where(xp.isinf(self.c), 0, 2 * xp.diag(moved) - finite_part(self.c) * xp.diag(x))
-        return with_diagonal(moved + moved.T, together)
+        return with_diagonal(moved + transposed(moved), together)
 
 
 @pytree

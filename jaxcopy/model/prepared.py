@@ -142,7 +142,7 @@ def _general_weights(within: Matrix, closed: Array, can_eliminate: bool) -> _Wei
 
     if within.size <= _MOST_ELIMINATED_SITES:
         return eliminate()
-    followed = _follow_chain(within, closed, within.size if can_eliminate else _MOST_HOPS)
+    followed = _follow_chain(within, closed, can_eliminate)
     return try_in_turn(followed, [eliminate] * can_eliminate, lambda weights: xp.isinf(weights.error))
 
 
@@ -153,7 +153,7 @@ class _Chain(NamedTuple):
     steady: Array
 
 
-def _follow_chain(within: Matrix, closed: Array, max_hops: int) -> _Weights:
+def _follow_chain(within: Matrix, closed: Array, can_eliminate: bool) -> _Weights:
     """Follow the lazy chain of hops until its flux is steady. The error is infinite if it mixes too slowly.
 
     A weak link would make the flux look steady too soon, so a generic function must level out as well.
@@ -170,11 +170,14 @@ def _follow_chain(within: Matrix, closed: Array, max_hops: int) -> _Weights:
         change = xp.abs(xp.where(closed, flux / chain.flux - 1, 0)).max()
         return _Chain(flux, probe, chain.hops + 1, xp.maximum(change, xp.abs(probe).max()) <= 16 * epsilon())
 
+    def unfinished(chain: _Chain) -> Array:
+        if not can_eliminate:
+            return ~chain.steady & (chain.hops < _MOST_HOPS)
+        # Elimination costs about as much as N hops. Give up once the probe falls too slowly to end by then.
+        on_course = xp.abs(chain.probe).max() <= 4 * (16 * epsilon()) ** (chain.hops / within.size)
+        return ~chain.steady & (chain.hops < within.size) & on_course
+
     start = _Chain(closed.astype(float), generic_vector((within.size,)), xp.asarray(0), xp.asarray(False))
-    end = while_loop(
-        lambda chain: ~chain.steady & (chain.hops < max_hops),
-        functools.partial(fori_loop, 0, _HOPS_PER_CHECK, hop),
-        start,
-    )
+    end = while_loop(unfinished, functools.partial(fori_loop, 0, _HOPS_PER_CHECK, hop), start)
     logs = xp.log(xp.where(closed, end.flux / exits, 1))
     return _Weights(logs, xp.where(end.steady, end.hops * epsilon(), xp.inf))

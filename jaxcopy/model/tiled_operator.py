@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding
 
-from jaxcopy.backend import is_on_host, kernel, prefers_device, to_device, to_host, xp
+from jaxcopy.backend import is_on_host, kernel, matmul, prefers_device, to_device, to_host, transposed, xp
 from jaxcopy.compiler import materialised, unfused
 from jaxcopy.model.operators import finite_part
 from jaxcopy.networks.matrices import Dense, Matrix, Sparse
@@ -84,7 +84,7 @@ class TiledPairs:
         return self._with_merging(moved + self.transpose(moved), x, 1)
 
     def transpose(self, x: Array) -> Array:
-        return self.sharded(x.transpose(1, 0, 3, 2))
+        return transposed(x[0, 0])[None, None] if is_on_host() else self.sharded(x.transpose(1, 0, 3, 2))
 
     def _with_merging(self, image: Array, x: Array, share: float) -> Array:
         kept, loss = self.finite, share * self.c
@@ -101,6 +101,16 @@ class TiledPairs:
 
     def outer(self, v: Array) -> Array:
         return self.sharded(self.rows(v) * self.columns(v))
+
+    def symmetric_outer(self, u: Array, v: Array) -> Array:
+        """u_i v_j + v_i u_j"""
+        half = self.rows(u) * self.columns(v)
+        return half + self.transpose(half) if is_on_host() else half + self.columns(u) * self.rows(v)
+
+    def weighted_sums(self, x: Array, v: Array) -> Array:
+        """The sum over i of v_i x_ij, for each j."""
+        columns = x.reshape(len(v), -1, v.shape[1])
+        return matmul(v, columns[0]) if is_on_host() else (v.reshape(1, -1, 1) * columns).sum(axis=1)
 
     def diagonal_of(self, x: Array) -> Array:
         return x[0].diagonal(0, 1, 2) if is_on_host() else x[self._diagonal_places]

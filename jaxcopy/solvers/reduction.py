@@ -18,7 +18,8 @@ from jax import Array
 
 from jaxcopy.backend import inner, matmul, overwrite, xp
 from jaxcopy.linalg.factorisations import cholesky, cholesky_solve, eigh
-from jaxcopy.linalg.lyapunov import approximate_diagonal_map, panels
+from jaxcopy.linalg.lyapunov import approximate_diagonal_map
+from jaxcopy.linalg.panels import panels
 from jaxcopy.model.operators import with_diagonal
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.solvers.t1 import Spectrum

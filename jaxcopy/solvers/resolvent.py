@@ -10,7 +10,7 @@ are N + 1 equations for v and the amount.
 
 from jax import Array
 
-from jaxcopy.backend import inner, matmul, xp
+from jaxcopy.backend import inner, matmul, transposed, xp
 from jaxcopy.linalg.factorisations import Factors, lu_factor, lu_solve
 from jaxcopy.linalg.linear_solve import minimal_residual
 from jaxcopy.linalg.lyapunov import Diagonalised, Factored, Lyapunov
@@ -57,7 +57,7 @@ class Resolvent:
             return xp.asarray(False)
         return self.lyapunov.squarings <= _FEW_SQUARINGS
 
-    def __call__(self, r: Array, accuracy: float) -> Array:
+    def __call__(self, r: Array, accuracy: Array | float) -> Array:
         """`accuracy` is that of the N + 1 equations."""
         lyapunov, (r, absorbed) = self.lyapunov, self._absorb(r)
 
@@ -101,7 +101,8 @@ class Resolvent:
         return scaled[:-1] / self.effect[:-1], scaled[-1] / self.effect[-1]
 
     def _completed(self, psi: Array, v: Array, amount: Array) -> Array:
-        psi = (psi + psi.T) / 2 + amount * xp.outer(self.lyapunov.right, self.lyapunov.right)
+        half = psi + xp.outer(amount * self.lyapunov.right, self.lyapunov.right)
+        psi = (half + transposed(half)) / 2
         return with_diagonal(psi, xp.where(self.psi_weight == 1, self.v_weight * v, xp.diag(psi)))
 
 

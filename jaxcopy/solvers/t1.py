@@ -20,7 +20,7 @@ from jaxcopy.precision import epsilon
 from jaxcopy.solvers.types import Relaxation
 from jaxcopy.tracing import pytree
 
-DENSE_SITES = 200  # Up to here one `eig` is cheaper than Arnoldi's restarts.
+DENSE_SITES = 300  # Up to here one `eig` is cheaper than Arnoldi's restarts.
 _EIGVALSH_SITES = 300  # Up to here one `eigvalsh` costs less than the host's overhead for Lanczos' steps.
 MOST_STEPS = 20_000
 _LOOSEST_RTOL = 1e-3  # T1 also sets the gap in T2's error bound, so it is always found this well.

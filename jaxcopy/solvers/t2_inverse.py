@@ -15,7 +15,18 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import cond, inner, placeholder, select, update_if, while_loop, xp
+from jaxcopy.backend import (
+    cond,
+    inner,
+    is_on_host,
+    masked,
+    matmul,
+    placeholder,
+    select,
+    update_if,
+    while_loop,
+    xp,
+)
 from jaxcopy.model.operators import SymmetricPairs, open_pairs, with_diagonal
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import epsilon, inner_solve, loose_inner_solve, near_shift
@@ -34,15 +45,20 @@ _SLOW_CHEAP_GAIN = 0.25  # The same for cheap steps, which seldom gain more than
 _LEAST_CHEAP_GAIN = 0.5  # If a new shift does not bring them to this, exact steps take over.
 _FAR_SHIFT = 0.3  # Nearer the rate than this share of it, no other shift would help a cheap step.
 _STEPS_PER_SHIFT = 8  # A new shift is not worth its cost to save fewer cheap steps than this.
+_OVERSHOOT = 1.08  # Cheap corrections mostly fall short. Lengthening them saves one step in eight.
+_NEGLIGIBLE = 1 / 16  # Of `rtol`. With less rounding than this, a plain product will do for the residual.
 _ASTRAY = 0.01  # Cheap steps that stall at a wider enclosure may have led astray, so exact ones start afresh.
 
 
 class _Iterate(NamedTuple):
     """psi is `base + rest`. Rounded to one array, its fast hops would bury a slow decay in the residual."""
 
+    psi: Array
     base: Array
     base_image: Array
-    """B base. Its rounding amounts to rounding the rates, which moves T2 only as much."""
+    """B base"""
+    rounding: Array
+    """Of the local rates in `base_image`. Summed from differences it is 0: that only rounds the rates."""
     rest: Array
     residual: Array
     """B psi + rate psi"""
@@ -57,10 +73,6 @@ class _Iterate(NamedTuple):
     cheap: Array
     """Whether the next step uses the truncated inverse."""
     steps_at_shift: Array
-
-    @property
-    def psi(self) -> Array:
-        return self.base + self.rest
 
 
 class _Loop(NamedTuple):
@@ -100,8 +112,10 @@ def _first_iterate(model: Prepared) -> _Iterate:
     image = xp.where(support, model.pairs().accurately(psi), 0)
     unknown = xp.where(support.any(), xp.inf, xp.zeros(()))
     return _Iterate(
+        psi=psi,
         base=psi,
         base_image=image,
+        rounding=xp.zeros(()),
         rest=xp.zeros_like(psi),
         residual=image + guess * psi,
         rate=xp.where(support.any() & model.valid, guess, xp.inf),
@@ -115,101 +129,179 @@ def _first_iterate(model: Prepared) -> _Iterate:
     )
 
 
-def _with_psi(
-    pairs: SymmetricPairs, support: Array, old: _Iterate, part: Array, is_rest: Array, rate: Array
-) -> _Iterate:
-    """The iterate with `part` as its new rest, or else as the whole of psi. Either takes one product."""
-    image, zero = xp.where(support, pairs.accurately(part), 0), xp.zeros_like(part)
-    base, base_image, rest, rest_image = select(
-        is_rest, (old.base, old.base_image, part, image), (part, image, zero, zero)
-    )
-    residual = (base_image + rate * base) + (rest_image + rate * rest)
-    return old._replace(base=base, base_image=base_image, rest=rest, residual=residual, rate=rate)
+class _Correction(NamedTuple):
+    psi: Array
+    change: Array
+    rate: Array
+    least: Array
+    most: Array
+    """The least and the most by which an entry of psi was multiplied."""
 
 
 def _within_closed_class(model: Prepared, rtol: Array) -> _Iterate:
-    pairs, support, q, first = model.pairs(), model.closed_pairs, model.stationary, _first_iterate(model)
+    pairs, support, first = model.pairs(), model.closed_pairs, _first_iterate(model)
 
     def shifted(loop: _Loop) -> _Loop:
         approach = xp.where(loop.iterate.cheap, _CHEAP_APPROACH, _SHIFT_APPROACH)
         shift = loop.shift + approach * (loop.iterate.lower_bound - loop.shift)
-        return _Loop(
-            loop.iterate._replace(steps_at_shift=xp.asarray(0)),
-            shift,
-            general_resolvent(model, -shift, closed_only=True),
-        )
-
-    def inverse(resolvent: Resolvent, residual: Array, cheap: Array) -> Array:
-        def exactly() -> Array:
-            return resolvent(residual, inner_solve())
-
-        if model.size < LEAST_TRUNCATED_SITES:
-            return exactly()
-        return cond(cheap, lambda: resolvent.truncated(residual), exactly)
+        resolvent = general_resolvent(model, -shift, closed_only=True)
+        return _Loop(loop.iterate._replace(steps_at_shift=xp.asarray(0)), shift, resolvent)
 
     def step(loop: _Loop) -> _Loop:
         old, shift, resolvent = update_if(loop.iterate.needs_shift, shifted, loop)
-
-        # Correct psi, and take the new rate from its growth.
-        before, distance = old.psi, old.rate - shift
-        # The first psi may be wrong by many decades. A cheap correction would bury its small entries.
-        direct = old.cheap & (old.steps == 0)
-        solved = xp.where(
-            support, inverse(resolvent, select(direct, distance * before, old.residual), old.cheap), 0
-        )
-        psi, change = select(direct, (solved, solved - before), (before + solved, solved))
-        psi, weighted = xp.abs(psi), q[:, None] * before * q[None, :]
-        rate = shift + distance * inner(weighted, before) / inner(weighted, psi)
-        growth = change / before
-        least, most = 1 + xp.where(support, growth, xp.inf).min(), 1 + xp.where(support, growth, -1).max()
+        accuracy = _inner_accuracy(old, rtol)
+        found = _correct(model, support, old, shift, resolvent, accuracy)
         # Once corrections are tiny they collect in `rest`, where rounding to psi's size cannot lose them.
-        settled = old.cheap & (xp.maximum(most - 1, 1 - least) < inner_solve())
-        new = _with_psi(
-            pairs, support, old, select(settled, old.rest + change, psi / psi.max()), settled, rate
-        )
-
-        # Bound the error. A correction that is not small carries the inverse's own error, and proves nothing.
-        ratios = 1 / least - 1 / most + loose_inner_solve() * (most - 1 + xp.abs(least - 1))
-        enclosure = xp.where(least > 0.5, xp.abs(distance * ratios / rate) + 8 * epsilon(), xp.inf)
-        rounding = 4 * epsilon() * model.fastest * xp.abs(new.rest)
-        local = xp.where(support, (xp.abs(new.residual) + rounding) / new.psi, 0).max() / rate + 8 * epsilon()
-        error = xp.where(old.cheap, local, enclosure)
-        report("T2 by inverse iteration", error)
-
-        # Choose the next step. A gain is the factor by which the error shrank, so a small one is good.
-        # Cheap steps are `judged` once they have had two tries at a shift, unless they will soon finish.
-        gain, can_shift = enclosure / old.enclosure, distance > near_shift() * rate
-        cheap_gain = xp.where(settled, local / old.error, gain)
-        judged = (old.steps_at_shift >= 2) & ~(error * cheap_gain**_STEPS_PER_SHIFT < rtol)
-        reshift = judged & ~(cheap_gain < _SLOW_CHEAP_GAIN) & (distance > _FAR_SHIFT * rate) & (enclosure < 1)
-        gaining = ~judged | reshift | (cheap_gain < _LEAST_CHEAP_GAIN)
-        new = new._replace(
-            lower_bound=xp.clip(shift + distance / most, shift, rate),
-            error=error,
-            enclosure=enclosure,
-            steps=old.steps + 1,
-            needs_shift=xp.where(old.cheap, reshift, (old.steps > 0) & ~(gain < _SLOW_GAIN) & can_shift),
-            cheap=old.cheap & gaining,
-            steps_at_shift=old.steps_at_shift + 1,
-        )
-        broken = ~xp.isfinite(rate) | xp.isnan(error)
-        astray = old.cheap & ~(error <= rtol) & (broken | (~gaining & ~(enclosure < _ASTRAY)))
-        afresh = first._replace(steps=new.steps, needs_shift=xp.asarray(False), cheap=xp.asarray(False))
-        new = select(astray, afresh, new)
-
-        # Cheap steps may have moved the shift beyond the true rate, where exact ones cannot converge. So at
-        # the change to exact steps it goes back to 0, unless the local rates prove it safe.
-        unsafe = old.cheap & ~new.cheap & (shift > 0) & ~(shift < rate * (1 - local))
-        new = new._replace(
-            lower_bound=xp.where(unsafe, 0, new.lower_bound), needs_shift=new.needs_shift | unsafe
-        )
-        return _Loop(new, xp.where(unsafe, 0, shift), resolvent)
+        settled = old.cheap & (xp.maximum(found.most - 1, 1 - found.least) < inner_solve())
+        new = _with_residual(model, pairs, support, old, found, settled, rtol)
+        new, local_error = _with_error(model, support, old, new, found, settled, shift, accuracy)
+        report("T2 by inverse iteration", new.error)
+        return _Loop(*_with_next_step(first, old, new, shift, settled, local_error, rtol), resolvent)
 
     def unfinished(loop: _Loop) -> Array:
         state = loop.iterate
         return (state.error > rtol) & (state.steps < _MOST_STEPS) & xp.isfinite(state.rate)
 
     zero = xp.zeros(())
-    return while_loop(
-        unfinished, step, _Loop(first, zero, placeholder(general_resolvent, model, zero))
-    ).iterate
+    start = _Loop(first, zero, placeholder(general_resolvent, model, zero))
+    return while_loop(unfinished, step, start).iterate
+
+
+def _inner_accuracy(old: _Iterate, rtol: Array) -> Array:
+    """For an exact step. The smaller its correction, the less of it must be right."""
+    return xp.clip(rtol / (4 * _margin() * old.enclosure), inner_solve(), loose_inner_solve())
+
+
+def _margin() -> float:
+    """How many times its own residual the error of an inner solve is taken to be."""
+    return loose_inner_solve() / inner_solve()
+
+
+def _correct(
+    model: Prepared, support: Array, old: _Iterate, shift: Array, resolvent: Resolvent, accuracy: Array
+) -> _Correction:
+    """Correct psi, and take the new rate from its growth."""
+    before, distance, q = old.psi, old.rate - shift, model.stationary
+    # The first psi may be wrong by many decades. A cheap correction would bury its small entries.
+    direct = old.cheap & (old.steps == 0)
+    source = update_if(direct, lambda _: distance * before, old.residual)
+
+    def cheaply() -> Array:
+        return resolvent.truncated(source) * xp.where(direct, 1, _OVERSHOOT)
+
+    if model.size < LEAST_TRUNCATED_SITES:
+        solved = masked(support, resolvent(source, accuracy))
+    else:
+        solved = masked(support, cond(old.cheap, cheaply, lambda: resolvent(source, accuracy)))
+    psi, change = cond(direct, lambda: (solved, solved - before), lambda: (before + solved, solved))
+    psi, growth = xp.abs(psi), change / before
+
+    def overlap(x: Array) -> Array:
+        return inner(q, matmul(before * x, q))
+
+    rate = shift + distance * overlap(before) / overlap(psi)
+    least, most = masked(support, growth, xp.inf).min(), masked(support, growth, -1).max()
+    return _Correction(psi, change, rate, 1 + least, 1 + most)
+
+
+def _with_residual(
+    model: Prepared,
+    pairs: SymmetricPairs,
+    support: Array,
+    old: _Iterate,
+    found: _Correction,
+    settled: Array,
+    rtol: Array,
+) -> _Iterate:
+    """The iterate with a new rest if it has `settled`, and otherwise a new base. Either takes one product."""
+    rate, rounding = found.rate, 4 * epsilon() * model.fastest
+    part = cond(settled, lambda: old.rest + found.change, lambda: found.psi / found.psi.max())
+    if is_on_host() and rounding < _NEGLIGIBLE * rtol * rate:  # Differences take NumPy four times as long.
+        image = masked(support, pairs(part))
+    else:
+        image, rounding = masked(support, pairs.accurately(part)), xp.zeros_like(rounding)
+    residual = image + rate * part
+
+    def as_rest() -> _Iterate:
+        total = (old.base_image + rate * old.base) + residual
+        return old._replace(psi=old.base + part, rest=part, residual=total)
+
+    def as_base() -> _Iterate:
+        return old._replace(
+            psi=part,
+            base=part,
+            base_image=image,
+            rest=xp.zeros(part.shape),
+            residual=residual,
+            rounding=rounding,
+        )
+
+    return cond(settled, as_rest, as_base)._replace(rate=rate)
+
+
+def _with_error(
+    model: Prepared,
+    support: Array,
+    old: _Iterate,
+    new: _Iterate,
+    found: _Correction,
+    settled: Array,
+    shift: Array,
+    accuracy: Array,
+) -> tuple[_Iterate, Array]:
+    """The iterate with its bounds, and the error that the local rates allow."""
+    distance, rate, least, most = old.rate - shift, found.rate, found.least, found.most
+    # A correction that is not small carries the inverse's own error, and proves nothing.
+    allowance = _margin() * xp.where(old.cheap, inner_solve(), accuracy) * (most - 1 + xp.abs(least - 1))
+    width = xp.abs(distance * (1 / least - 1 / most + allowance)) + old.rounding
+    enclosure = xp.where(least > 0.5, xp.abs(width / rate) + 8 * epsilon(), xp.inf)
+
+    misfit = xp.abs(new.residual)
+    misfit = update_if(
+        settled, lambda misfit: misfit + 4 * epsilon() * model.fastest * xp.abs(new.rest), misfit
+    )
+    local_error = (masked(support, misfit / new.psi).max() + new.rounding) / rate + 8 * epsilon()
+    new = new._replace(
+        lower_bound=xp.clip(shift + distance / most, shift, rate),
+        error=xp.where(old.cheap, local_error, enclosure),
+        enclosure=enclosure,
+        steps=old.steps + 1,
+        steps_at_shift=old.steps_at_shift + 1,
+    )
+    return new, local_error
+
+
+def _with_next_step(
+    first: _Iterate,
+    old: _Iterate,
+    new: _Iterate,
+    shift: Array,
+    settled: Array,
+    local_error: Array,
+    rtol: Array,
+) -> tuple[_Iterate, Array]:
+    """Choose between a cheap and an exact step, and whether to move the shift. Also returns the shift.
+
+    A gain is the factor by which the error shrank, so a small one is good.
+    """
+    distance, rate, error, enclosure = old.rate - shift, new.rate, new.error, new.enclosure
+    gain, can_shift = enclosure / old.enclosure, distance > near_shift() * rate
+    cheap_gain = xp.where(settled, local_error / old.error, gain)
+    # Cheap steps are judged once they have had two tries at a shift, unless they will soon finish.
+    judged = (old.steps_at_shift >= 2) & ~(error * cheap_gain**_STEPS_PER_SHIFT < rtol)
+    reshift = judged & ~(cheap_gain < _SLOW_CHEAP_GAIN) & (distance > _FAR_SHIFT * rate) & (enclosure < 1)
+    gaining = ~judged | reshift | (cheap_gain < _LEAST_CHEAP_GAIN)
+    new = new._replace(
+        needs_shift=xp.where(old.cheap, reshift, (old.steps > 0) & ~(gain < _SLOW_GAIN) & can_shift),
+        cheap=old.cheap & gaining,
+    )
+    broken = ~xp.isfinite(rate) | xp.isnan(error)
+    astray = old.cheap & ~(error <= rtol) & (broken | (~gaining & ~(enclosure < _ASTRAY)))
+    afresh = first._replace(steps=new.steps, needs_shift=xp.asarray(False), cheap=xp.asarray(False))
+    new = select(astray, afresh, new)
+
+    # Cheap steps may have moved the shift beyond the true rate, where exact ones cannot converge. So at
+    # the change to exact steps it goes back to 0, unless the local rates prove it safe.
+    unsafe = old.cheap & ~new.cheap & (shift > 0) & ~(shift < rate * (1 - local_error))
+    new = new._replace(lower_bound=xp.where(unsafe, 0, new.lower_bound), needs_shift=new.needs_shift | unsafe)
+    return new, xp.where(unsafe, 0, shift)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import fori_loop, kernel, update_if, while_loop, xp
-from jaxcopy.compiler import repeat
+from jaxcopy.backend import fori_loop, inner, kernel, update_if, while_loop, xp
+from jaxcopy.compiler import materialised, repeat
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.power import power_iteration
 from jaxcopy.model.prepared import Prepared
@@ -19,10 +19,8 @@ from jaxcopy.tracing import pytree, static
 
 _POWER_STEPS, _ARNOLDI_STEPS = 20, 25  # To 1e-9: over the condition number, and over its root.
 _FILTER = 4  # Products between two orthogonalisations, which cost more than a product does.
-_SWEEPS = 15  # Between two residuals. On a well-mixed network they gain four digits, which float32 holds.
-# Every third sweep is twice as long, which removes the modes in which only one lineage is astray: they decay
-# at half the pace. The others are short enough to keep the three stable even on a bipartite network.
-_SHORT_SWEEP, _LONG_SWEEP = 0.75, 2.0
+_SWEEPS = 9  # Between two residuals. On a well-mixed network they gain four digits, which float32 holds.
+_FIRST_SWEEP = 0.5  # Half a sweep removes the modes that alternate, as on a bipartite network.
 _LEAST_GAIN = 0.7  # Sweeps that shrink the error by less give way to Arnoldi.
 _LARGE = 200  # Sites, beyond which Arnoldi's basis is short, since moving it costs more than the products.
 
@@ -41,6 +39,10 @@ class _Problem:
     sites: Array
     exits: Array
     stationary: Array
+    level: Array
+    """What hops leave unchanged: a constant, or Q_k if they are transposed."""
+    weights: Array
+    """The sum that hops conserve, scaled so that it is 1 for `level`."""
     known_rate: Array | None
     shift: Array
     """Just above the fastest rate, so that 1 + B / shift has no negative entry."""
@@ -116,20 +118,22 @@ def _solve_given_t1(
         """The slowest mode among the pairs of these sites."""
         rates = model.rates.T if transposed else model.rates
         tiling, pairs = tile(rates, -model.exits, model.c, request.sharding)
-        q = tiling.arrange(model.stationary)
+        q, ones = tiling.arrange(model.stationary), tiling.arrange(1.0 * sites)
+        level, weights = (q, ones) if transposed else (ones, q)
         problem = _Problem(
             pairs=pairs,
             sites=tiling.arrange(sites),
             exits=tiling.arrange(model.exits),
             stationary=q,
+            level=level,
+            weights=weights,
             known_rate=rate,
             shift=1.05 * model.fastest,
             scales=Scales.of(model, slowest),
             rtol=request.rtol / 4,
             for_vector=wants_vectors,
         )
-        start = _outer_within(problem, q if transposed else xp.ones_like(q))
-        found = iterate(problem, start, max_steps * ~(instant & (sites.sum() == 1)))
+        found = iterate(problem, _start(problem), max_steps * ~(instant & (sites.sum() == 1)))
         return found._replace(x=tiling.untile(found.x)) if wants_vectors else found
 
     # A right eigenvector reaches every pair, but has the closed class's rate only if nothing outlasts that.
@@ -147,8 +151,8 @@ def _solve_given_t1(
 
 
 @kernel()
-def _outer_within(problem: _Problem, v: Array) -> Array:
-    return xp.where(problem.support, problem.pairs.outer(v), 0)
+def _start(problem: _Problem) -> Array:
+    return xp.where(problem.support, problem.pairs.outer(problem.level), 0)
 
 
 @kernel()
@@ -201,38 +205,58 @@ def _sweeps(problem: _Problem, start: Array, max_steps: Array) -> _Iterate:
 
     They work on a correction, in float32 and with no basis, so they move far less memory than Arnoldi does.
     """
-    single = in_float32(problem.pairs)
+    pairs_in_float32 = in_float32(problem.pairs)
     unknown = xp.full((), xp.nan)
     assessment = _Assessment(unknown, Errors(unknown, unknown), xp.asarray(False))
     first = _Sweeping(_Iterate(start, assessment, xp.asarray(0)), xp.asarray(True))
 
     def advance(state: _Sweeping) -> _Sweeping:
         x, before, steps = state.iterate
-        return _assess_and_sweep(problem, single, x, before.errors.of_vector, steps, max_steps)
+        return _assess_and_sweep(problem, pairs_in_float32, x, before.errors.of_vector, steps, max_steps)
 
     return while_loop(lambda state: state.unfinished, advance, first).iterate
 
 
 @kernel(donate=(2,))
 def _assess_and_sweep(
-    problem: _Problem, single: TiledPairs, x: Array, last_error: Array, steps: Array, max_steps: Array
+    problem: _Problem,
+    pairs_in_float32: TiledPairs,
+    x: Array,
+    last_error: Array,
+    steps: Array,
+    max_steps: Array,
 ) -> _Sweeping:
     now, residual = problem.assess(x)
     error = now.errors.of_vector
-    gaining = ~(error >= _LEAST_GAIN * last_error) & ((steps == 0) | (error < xp.inf))
+    # The first sweeps start from a poor rate, and may lose ground.
+    gaining = (steps == 0) | (error < xp.where(steps == _SWEEPS, xp.inf, _LEAST_GAIN * last_error))
     going = ~now.finished & gaining & (steps < max_steps)
 
     def sweep(x: Array) -> Array:
-        rate, source, exits = (xp.asarray(a, xp.float32) for a in (now.rate, residual, problem.exits))
-        loss = single.rows(exits) + single.columns(exits)
-        loss = single.with_diagonal(loss, 2 * exits + single.c)
-        pace = xp.where(problem.support & (loss > 0), 1 / loss, 0)
-
-        def relax(k: Array, y: Array) -> Array:
-            length = xp.where(k % 3 == 1, xp.float32(_LONG_SWEEP), xp.float32(_SHORT_SWEEP))
-            return y + length * pace * (source + single(y) + rate * y)
-
-        change = repeat(1, xp.asarray(_SWEEPS), relax, _SHORT_SWEEP * pace * source)
-        return xp.abs(x + change)
+        return xp.abs(x + _correction(problem, pairs_in_float32, residual, now.rate))
 
     return _Sweeping(_Iterate(update_if(going, sweep, x), now, steps + going * _SWEEPS), going)
+
+
+def _correction(problem: _Problem, pairs: TiledPairs, residual: Array, rate: Array) -> Array:
+    """Sweep towards the y with B y + rate y = -residual, in float32.
+
+    A sweep divides what is left by the rate at which each pair changes, e_i + e_j. That is too much for an
+    error f_i in which only one lineage is astray, since the other's hops do nothing to it. So those errors
+    are found by averaging over the other lineage, and get the share e_j / (e_i + e_j) that they would miss.
+    """
+    parts = (residual, rate, problem.exits, problem.level, problem.weights)
+    source, rate, exits, level, weights = (xp.asarray(part, xp.float32) for part in parts)
+    loss = pairs.with_diagonal(pairs.rows(exits) + pairs.columns(exits), 2 * exits + pairs.c)
+    pace = xp.where(problem.support & (loss > 0), 1 / loss, 0)
+    wait, missed = xp.where(exits > 0, 1 / exits, 0), exits * level
+
+    def sweep(left: Array) -> Array:
+        mean = pairs.weighted_sums(left, weights)
+        astray = wait * (mean - inner(weights, mean).astype(xp.float32) * level)
+        return pace * (left + pairs.symmetric_outer(astray, missed))
+
+    def advance(_: Array, y: Array) -> Array:
+        return y + sweep(materialised(source + pairs(y) + rate * y))
+
+    return repeat(1, xp.asarray(_SWEEPS), advance, _FIRST_SWEEP * sweep(source))
