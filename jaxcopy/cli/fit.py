@@ -123,7 +123,7 @@ def fit(
         tell("Stopped. These are the best rates so far, and not the answer.")
         raise typer.Exit(_INTERRUPTED)
     if not report["converged"]:
-        tell("Error: the fit did not converge. Raise --max-steps or --smoothness.")
+        tell("Error: the fit, or one of its folds, did not converge. Raise --max-steps or --smoothness.")
         raise typer.Exit(1)
 
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import is_staged, to_device
+from jaxcopy.backend import is_staged, on_host, to_device
 from jaxcopy.checks import non_negative, per_site, whole_number
 from jaxcopy.ensembles import small_worlds
 from jaxcopy.ensembles.costs import (
@@ -154,7 +154,9 @@ def _model_or_failure(network: Any, rates: Rates, goal: Goal) -> Model | Row:
     if isinstance(network, Network) and is_traced(network):
         raise ValueError(_NOT_TRACEABLE)
     try:
-        return Model.from_network(Network.from_networkx(network) if _is_graph(network) else network, *rates)
+        with on_host():
+            network = Network.from_networkx(network) if _is_graph(network) else network
+            return Model.from_network(network, *rates)
     except ValueError as error:
         return failure(str(error), goal)
 

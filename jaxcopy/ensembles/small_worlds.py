@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcopy.backend import on_host
 from jaxcopy.coalescent.gradients import differentiable_mode
 from jaxcopy.coalescent.methods import Job
 from jaxcopy.coalescent.summaries import ring_profile
@@ -51,7 +52,13 @@ def one_by_one(key: Key, indices: np.ndarray, shape: Shape, rates: Rates, goal: 
 
 
 def _alone(key: Key, index: int, shape: Shape, rates: Rates, goal: Goal) -> Row:
-    return attempt(lambda: solve_alone(_model(key, index, shape, rates), goal), goal, shape.n)
+    def solve() -> Row:
+        network = draw_small_world(fold_in(key, index), shape.n, shape.p)
+        with on_host():
+            model = Model.from_network(network, *rates)
+        return solve_alone(model, goal)
+
+    return attempt(solve, goal, shape.n)
 
 
 def _model(key: Key, index: Any, shape: Shape, rates: Rates) -> Model:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.backend import evaluate, log_sum_exp, on_host, to_device, to_host, xp
+from jaxcopy.backend import evaluate, for_caller, log_sum_exp, on_host, to_device, to_host, xp
 from jaxcopy.checks import non_negative, per_site
 from jaxcopy.model.detailed_balance import Balance, balance
 from jaxcopy.model.validation import require_closed_class, require_coalescence
@@ -31,6 +31,14 @@ class _CommonRate(NamedTuple):
 
     m: Array
     shares: Array
+
+
+class Structure(NamedTuple):
+    """What building a model showed of its rates."""
+
+    connected: bool = False
+    """Whether every site is known to reach every other."""
+    balance: Balance | None = None
 
 
 @pytree
@@ -57,8 +65,8 @@ class Model:
     site_size: Array
     reversible: bool = static()
     _labels: Labels | None = dropped()
-    # What building the model showed of its rates. A transformation, which may change them, forgets it.
-    _balance: Balance | None = dropped()
+    # A transformation, which may change the rates, forgets these.
+    _structure: Structure | None = dropped()
     _common_rate: _CommonRate | None = dropped()
 
     @property
@@ -164,10 +172,10 @@ def stored_rates(model: Model) -> Matrix:
     return model._rates
 
 
-def known_balance(model: Model) -> Balance | None:
-    """Q_k of a reversible model, if building it found that to the working precision."""
-    found = model._balance
-    return found if found and found.holds else None
+def known_structure(model: Model) -> Structure:
+    """With Q_k only if building the model found that to the working precision."""
+    known = model._structure or Structure()
+    return known if known.balance and known.balance.holds else known._replace(balance=None)
 
 
 def with_m_held_fixed(model: Model) -> Model:
@@ -267,5 +275,6 @@ def _assemble(
     if not is_traced(c):
         require_coalescence(c, closed)
     size = size if is_traced(size) else np.array(size)  # The caller may go on changing the original.
-    leaves: tuple[Matrix, Any, Any] = to_device((rates, c, size))
-    return Model(*leaves, bool(reversible), labels, found, common)
+    leaves: tuple[Matrix, Any, Any] = for_caller((rates, c, size))
+    connected = not is_traced(rates) and bool(closed.all())
+    return Model(*leaves, bool(reversible), labels, Structure(connected, found), common)

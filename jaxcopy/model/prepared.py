@@ -1,36 +1,24 @@
 """A model as the solvers want it: checked again, in a natural unit of time, and with Q_k found."""
 
-import functools
 import math
-from typing import NamedTuple
 
 from jax import Array, lax
 
 from jaxcopy.backend import (
     compiled,
     evaluate,
-    fori_loop,
+    is_on_host,
     is_staged,
     log_sum_exp,
-    try_in_turn,
-    while_loop,
     xp,
 )
-from jaxcopy.linalg.inverse_iteration import generic_vector
-from jaxcopy.linalg.null_vector import log_null_vector
-from jaxcopy.memory import device_memory, square_bytes
-from jaxcopy.model.detailed_balance import Balance, balance
-from jaxcopy.model.model import Model, hop_rates, known_balance, require_model
+from jaxcopy.model.detailed_balance import balance
+from jaxcopy.model.model import Model, Structure, hop_rates, known_structure, require_model
 from jaxcopy.model.operators import SymmetricPairs, exit_rates, finite_part, open_pairs
+from jaxcopy.model.stationary_weights import elimination_fits, stationary_weights
 from jaxcopy.model.validation import closed_class, valid_numbers
 from jaxcopy.networks.matrices import Matrix
-from jaxcopy.precision import epsilon
 from jaxcopy.tracing import is_traced, pytree, static
-
-_MOST_ELIMINATED_SITES = 256  # Beyond this, following the chain is usually quicker than O(N^3) elimination.
-_ELIMINATION_ARRAYS = 5
-_HOPS_PER_CHECK = 16  # A GPU waits for the host at each check.
-_MOST_HOPS = 20_000  # Where elimination does not fit.
 
 
 @pytree
@@ -93,12 +81,12 @@ def prepare(model: Model, *, strict: bool = True, staged: bool | None = None) ->
     `staged` saves asking `is_staged(model)` a second time.
     """
     require_model(model)
-    found = known_balance(model)
+    known = known_structure(model)
     model = lax.stop_gradient(model) if is_traced(model) else model
-    can_eliminate = model.reversible or square_bytes(model.num_sites, _ELIMINATION_ARRAYS) < device_memory()
+    can_eliminate = model.reversible or elimination_fits(model.num_sites)
     if is_staged(model) if staged is None else staged:
-        return compiled(_prepare, (2,))(model, found, can_eliminate)
-    prepared = evaluate(_prepare, model, found, can_eliminate)
+        return compiled(_prepare, (2,))(model, known, can_eliminate)
+    prepared = evaluate(_prepare, model, known, can_eliminate)
     if strict and math.isnan(prepared.error):
         raise ValueError(
             "The model is not valid: its leaves were changed to negative or NaN values, or no longer form "
@@ -109,75 +97,25 @@ def prepare(model: Model, *, strict: bool = True, staged: bool | None = None) ->
     return prepared
 
 
-def _prepare(model: Model, found: Balance | None, can_eliminate: bool) -> Prepared:
+def _prepare(model: Model, known: Structure, can_eliminate: bool) -> Prepared:
     rates, size = hop_rates(model), model.num_sites
     rates, c = rates.with_values(rates.values.astype(float)), model.c.astype(float)
     valid, exits = valid_numbers(rates, c, model.site_size), exit_rates(rates)
     _, exponent = xp.frexp(xp.where(exits.max() > 0, exits.max(), 1))
     unit = xp.ldexp(xp.ones(()), exponent)  # A power of 2 divides exactly.
-    rates = rates.with_values(rates.values / unit)
+    links, rates = xp.count_nonzero(rates.values), rates.with_values(rates.values / unit)
+    within, component, closed = rates, xp.zeros(size, int), xp.ones(size, bool)
     if model.reversible:
-        found = found or balance(rates)
-        component, closed = xp.zeros(size, int), xp.ones(size, bool)
+        found = known.balance or balance(rates)
         log_weights, error, valid = found.log_stationary, found.imbalance, valid & found.holds
     else:
-        within, component, closed = closed_class(rates)
-        log_weights, error = _general_weights(within, closed, can_eliminate)
+        # A connected model needs no search, unless the new unit has made a rate underflow.
+        if not (is_on_host() and known.connected and xp.count_nonzero(rates.values) == links):
+            within, component, closed = closed_class(rates)
+        log_weights, error = stationary_weights(within, closed, can_eliminate)
         log_weights = log_weights - log_sum_exp(xp.where(closed, log_weights, -xp.inf))
         error = xp.where(xp.isfinite(log_weights).all(), error, xp.inf)
     error = xp.where(valid & (closed & (c > 0)).any(), error, xp.nan)
     return Prepared(
         rates, exits / unit, c / unit, unit, component, closed, log_weights, error, model.reversible
     )
-
-
-class _Weights(NamedTuple):
-    logs: Array
-    error: Array
-
-
-def _general_weights(within: Matrix, closed: Array, can_eliminate: bool) -> _Weights:
-    def eliminate(_: _Weights | None = None) -> _Weights:
-        return _Weights(log_null_vector(within.dense()), xp.zeros(()))
-
-    if within.size <= _MOST_ELIMINATED_SITES:
-        return eliminate()
-    followed = _follow_chain(within, closed, can_eliminate)
-    return try_in_turn(followed, [eliminate] * can_eliminate, lambda weights: xp.isinf(weights.error))
-
-
-class _Chain(NamedTuple):
-    flux: Array
-    probe: Array
-    hops: Array
-    steady: Array
-
-
-def _follow_chain(within: Matrix, closed: Array, can_eliminate: bool) -> _Weights:
-    """Follow the lazy chain of hops until its flux is steady. The error is infinite if it mixes too slowly.
-
-    A weak link would make the flux look steady too soon, so a generic function must level out as well.
-    """
-    exits = exit_rates(within)
-    moving = closed & (exits > 0)
-    exits = xp.where(moving, exits, 1)
-    forward, backward = within.product(), within.T.product()
-
-    def hop(_: Array, chain: _Chain) -> _Chain:
-        flux = xp.where(moving, (chain.flux + backward(chain.flux / exits)) / 2, chain.flux)
-        probe = xp.where(moving, (chain.probe + forward(chain.probe) / exits) / 2, 0)
-        probe = probe - moving * probe.sum() / closed.sum()
-        change = xp.abs(xp.where(closed, flux / chain.flux - 1, 0)).max()
-        return _Chain(flux, probe, chain.hops + 1, xp.maximum(change, xp.abs(probe).max()) <= 16 * epsilon())
-
-    def unfinished(chain: _Chain) -> Array:
-        if not can_eliminate:
-            return ~chain.steady & (chain.hops < _MOST_HOPS)
-        # Elimination costs about as much as N hops. Give up once the probe falls too slowly to end by then.
-        on_course = xp.abs(chain.probe).max() <= 4 * (16 * epsilon()) ** (chain.hops / within.size)
-        return ~chain.steady & (chain.hops < within.size) & on_course
-
-    start = _Chain(closed.astype(float), generic_vector((within.size,)), xp.asarray(0), xp.asarray(False))
-    end = while_loop(unfinished, functools.partial(fori_loop, 0, _HOPS_PER_CHECK, hop), start)
-    logs = xp.log(xp.where(closed, end.flux / exits, 1))
-    return _Weights(logs, xp.where(end.steady, end.hops * epsilon(), xp.inf))

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcopy.backend import evaluate, to_device, to_host, xp
+from jaxcopy.backend import evaluate, for_caller, to_device, to_host, xp
 from jaxcopy.checks import non_negative, real_array
 from jaxcopy.networks.entries import Entries, checked_square
 from jaxcopy.networks.matrices import Dense, Matrix, store
@@ -108,7 +108,7 @@ class Network:
                 "Make the matrix symmetric, or leave out directed=False."
             )
         directed = bool(directed or not symmetric)
-        return cls(to_device(store(incoming)), directed, checked_labels(labels, weights.size))
+        return cls(for_caller(store(incoming)), directed, checked_labels(labels, weights.size))
 
     @classmethod
     def from_networkx(cls, graph: "networkx.Graph", weight: str | None = "weight") -> "Network":

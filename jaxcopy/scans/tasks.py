@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcopy.backend import on_host
 from jaxcopy.ensembles import small_worlds
 from jaxcopy.ensembles.costs import Hardware, seconds_saved, worth_compiling
 from jaxcopy.ensembles.ensemble import checked_rates, compiled_shape
@@ -135,7 +136,8 @@ def _draw_and_solve(point: AnyPoint, indices: list[int], settings: Settings, com
         sites.append(network.num_sites)
         if goal.profile and network.num_sites < shape.n:
             return failure("This draw is disconnected, so it has no P_d.", goal, shape.n)
-        model = Model.from_network(network, point.m, point.c)
+        with on_host():
+            model = Model.from_network(network, point.m, point.c)
         if not goal.estimate:
             return model
         # The walks must not share the network's random numbers, so they take a hash of its seed.

@@ -74,6 +74,7 @@ def test_the_windows_of_pixy_are_summed(saved):
         "a b 1 1 100 0.5 1 5 10 0",
         "a b 1 101 200 0.1 9 9 90 0",
         "a b 1 201 300 NA 0 NA NA NA",
+        "a b 1 301 400 NA 0 NA 100 0",
         "a c 1 1 100 0.2 1 2 10 0",
     ]
     observed = jc.read_observed(saved("\n".join(rows).replace(" ", "\t")), NAMES)

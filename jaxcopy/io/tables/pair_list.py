@@ -41,10 +41,9 @@ class PairList:
         cells = np.array([index[a] * size + index[b] for a, b in zip(first, second, strict=True)])
         if set(_PIXY_COUNTS) <= set(self.header):
             # pixy has a row for each window. Windows differ in size, so their ratios may not be averaged.
-            differing, compared = (
-                np.bincount(cells, np.nan_to_num(self._numbers(self.header.index(name), decimal)), size**2)
-                for name in _PIXY_COUNTS
-            )
+            counts = np.array([self._numbers(self.header.index(name), decimal) for name in _PIXY_COUNTS])
+            counts[:, np.isnan(counts).any(axis=0)] = 0  # A window that lacks either count says nothing.
+            differing, compared = (np.bincount(cells, column, size**2) for column in counts)
             log.info(f"Summed {' and '.join(_PIXY_COUNTS)} over {counted(len(cells), 'row')}.")
             values = differing / np.where(compared > 0, compared, np.nan)
         else:
