@@ -20,7 +20,7 @@ def sparse(c):
 
 
 def directed(c):
-    return jc.Model.from_rates(reference.random_rates(0, 260, reversible=False, density=0.01), c)
+    return jc.Model.from_rates(reference.random_rates(0, 310, reversible=False, density=0.01), c)
 
 
 def small(c):

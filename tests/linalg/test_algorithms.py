@@ -9,12 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_close
 
-from jaxcopy.backend import evaluate, xp
+from jaxcopy.backend import evaluate, transposed, xp
 from jaxcopy.linalg import lanczos, tridiagonal
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.linear_solve import minimal_residual
 from jaxcopy.linalg.lyapunov import Factored
 from jaxcopy.linalg.null_vector import log_null_vector
+from jaxcopy.linalg.panels import symmetric_sum
 from jaxcopy.linalg.tridiagonal import Tridiagonal, eigenvector, lowest_ritz
 from jaxcopy.tracing import pytree
 
@@ -111,6 +112,30 @@ def test_arnoldi_restarts_through_complex_pairs(matrix, run, steps_per_check):
     pair, steps = run(third, a)
     assert steps > 20
     assert pair.value.real == pytest.approx(np.sort(np.linalg.eigvals(a).real)[-3], rel=1e-10)
+
+
+def test_arnoldi_stops_once_only_rounding_is_left(matrix):
+    def insatiable(a):
+        return arnoldi(a.dot, xp.ones(70), xp.real, lambda _: True, size=20, max_steps=100_000)
+
+    pair, steps = evaluate(insatiable, matrix)
+    assert steps < 1000
+    assert pair.value.real == pytest.approx(np.linalg.eigvals(matrix).real.max(), rel=1e-12)
+
+
+def test_a_symmetric_sum_by_panels(run):
+    terms = np.random.default_rng(0).normal(size=(3, 515, 4))
+
+    def total(terms, like):
+        return symmetric_sum(xp.asarray(2), lambda k: (terms[k], 3 * terms[k]), like)
+
+    expected = 3 * (terms[0] @ terms[0].T + terms[1] @ terms[1].T)
+    assert_close(run(total, terms, expected), expected, 1e-14)
+
+
+def test_a_large_transpose_by_strips():
+    wide = np.random.default_rng(0).normal(size=(515, 600))
+    np.testing.assert_array_equal(evaluate(transposed, wide), wide.T)
 
 
 def test_minimal_residual_solves_or_says_nan(matrix, run):

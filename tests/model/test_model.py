@@ -83,6 +83,22 @@ def test_balance_is_found_across_hundreds_of_decades():
     np.testing.assert_allclose(jc.stationary(general), jc.stationary(model), rtol=1e-8)
 
 
+@pytest.mark.parametrize("bridge", [1.0, 1e-2, 1e-12])
+def test_q_of_two_one_way_cycles_that_share_a_site(bridge):
+    """The flow round each cycle is steady, so Q_k is its flow over the site's rate, however weak the link."""
+    rates = np.zeros((5, 5))
+    rates[[0, 1, 2, 0, 3, 4], [1, 2, 0, 3, 4, 0]] = 1, 2, 4, bridge, 8 * bridge, 16
+    weights = np.array([1, 1 / 2, 1 / 4, 1 / 8, bridge / 16])
+    np.testing.assert_allclose(jc.stationary(jc.Model.from_rates(rates)), weights / weights.sum(), rtol=1e-13)
+
+
+def test_a_link_that_underflows_beside_the_fastest_is_not_passed_over():
+    rates = np.zeros((4, 4))
+    rates[[0, 1, 2, 3, 1, 3], [1, 0, 3, 2, 2, 0]] = 4 * [1e200] + [1e-200, 3e-200]
+    with pytest.raises(ValueError, match="not valid"):
+        jc.stationary(jc.Model.from_rates(rates))
+
+
 def test_the_diagonal_of_rates_is_ignored():
     rates = random_rates(0, reversible=True)
     np.testing.assert_array_equal(jc.Model.from_rates(reference.generator(rates)).rates, rates)

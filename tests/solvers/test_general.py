@@ -99,7 +99,7 @@ def test_identical_islands(c, defined):
 @pytest.mark.slow
 def test_large_sparse_networks(shortcuts, method):
     """As the shortcuts weaken, sweeps give way to restarts, and those to inverse iteration."""
-    n = 260
+    n = 310  # Beyond one `eig` for T1.
     ring = np.roll(np.eye(n), 1, axis=1) + np.roll(np.eye(n), -1, axis=1)
     rates = ring + shortcuts * random_rates(0, n, reversible=False, spread=0.3, density=0.01)
     a, model = reference.generator(rates), jc.Model.from_rates(rates)
@@ -109,6 +109,23 @@ def test_large_sparse_networks(shortcuts, method):
     assert -1 / found.t1 == pytest.approx(np.sort(np.linalg.eigvals(a).real)[-2], rel=1e-9)
     assert reference.brackets_t2(a, 1.0, found.t2, 1e-9)
     np.testing.assert_allclose(jc.stationary(model), reference.stationary(rates), rtol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sweeps_finish_a_well_mixed_network_whose_rates_are_uneven(seed):
+    rates = random_rates(seed, 60, reversible=False, spread=1.5, density=0.1)
+    model = jc.Model.from_rates(rates)
+    found = jc.timescales(model, method="arnoldi")
+    assert found.steps < 200
+    assert reference.brackets_t2(reference.generator(rates), 1.0, found.t2, 1e-9)
+
+
+@pytest.mark.parametrize("period", [2, 3])
+def test_sweeps_on_a_network_whose_hops_go_round_in_layers(period):
+    layer = np.arange(12) % period
+    rates = np.random.default_rng(0).lognormal(size=(12, 12)) * ((layer[:, None] + 1) % period == layer[None])
+    expected, model = reference.solve(rates, 1.0), jc.Model.from_rates(rates)
+    assert jc.timescales(model, method="arnoldi").t2 == pytest.approx(expected.t2, rel=1e-9)
 
 
 @pytest.mark.parametrize("method", ["auto", pytest.param("arnoldi", marks=pytest.mark.slow)])
