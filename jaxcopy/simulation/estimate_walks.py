@@ -21,6 +21,8 @@ from jaxcopy.precision import epsilon
 from jaxcopy.simulation.hops import HopTable, hop_table, hop_table_on_host
 from jaxcopy.simulation.randomness import as_words, draw, exponential, weighted_index
 
+_ROUNDING_OF_SUMS = 1e-12  # Of a hub's rates in float64. It is far below what walks can resolve.
+
 
 class Terms(NamedTuple):
     """The four quantities that are sampled. An axis of length 4 holds them in this order."""
@@ -75,10 +77,9 @@ class _Batch(NamedTuple):
 
 def sampling_tables(model: Prepared) -> SamplingTables:
     """The tables of a model that has more than one site."""
-    exits: Any
     if is_on_host():
-        hop, exits = hop_table_on_host(model.rates)
-        exits, c = _one_if_alike(exits), _one_if_alike(model.c)
+        hop = hop_table_on_host(model.rates, model.exits)
+        exits, c = _one_if_alike(model.exits), _one_if_alike(model.c)
     else:
         hop, exits, c = hop_table(model.rates).with_fixed_search(), model.exits, model.c
     stationary = xp.exp(model.log_weights) * model.closed
@@ -88,7 +89,7 @@ def sampling_tables(model: Prepared) -> SamplingTables:
 
 def _one_if_alike(rates: Any) -> Any:
     least = np.float64(rates.min())
-    return least if rates.max() <= least * (1 + 16 * epsilon()) else rates
+    return least if rates.max() <= least * (1 + max(16 * epsilon(), _ROUNDING_OF_SUMS)) else rates
 
 
 def _on_sites(rates: Array, sites: Array) -> Array:

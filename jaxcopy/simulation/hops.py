@@ -88,8 +88,8 @@ def hop_table(rates: Matrix) -> HopTable:
     return HopTable(jnp.stack([first, last - first + 1], axis=1), link_ends(rates)[1], totals, even, halvings)
 
 
-def hop_table_on_host(rates: Matrix) -> tuple[HopTable, np.ndarray]:
-    """The table of known rates, and the exit rate of each site.
+def hop_table_on_host(rates: Matrix, exits: Array) -> HopTable:
+    """The table of known rates, given their sum for each site.
 
     `hop_table` passes over the links a dozen times, which in NumPy would take longer than the walks.
     """
@@ -100,22 +100,21 @@ def hop_table_on_host(rates: Matrix) -> tuple[HopTable, np.ndarray]:
         values = np.asarray(rates.values)[rows, columns]
     stored = np.searchsorted(rows, rows.dtype.type(rates.size))  # What follows is padding.
     rows, values = rows[:stored], values[:stored]
-    same_row = rows[1:] == rows[:-1]
-    first = np.append(0, np.flatnonzero(~same_row) + 1)
-    counts, sites_with_links = np.diff(first, append=stored), rows[first]
+    starts_row = np.ones(stored, bool)
+    np.not_equal(rows[1:], rows[:-1], out=starts_row[1:])
+    first = np.flatnonzero(starts_row)
+    counts = np.diff(first, append=stored)
     # A site with no link never hops, so any entry will do for it.
-    spans, exits = np.zeros((rates.size, 2), np.int32), np.zeros(rates.size)
+    spans = np.zeros((rates.size, 2), np.int32)
     spans[:, 1] = 1
     # A slice is faster than an index that lists every site.
-    hopping_sites = slice(None) if len(sites_with_links) == rates.size else sites_with_links
+    hopping_sites = slice(None) if len(first) == rates.size else rows[first]
     spans[hopping_sites, 0], spans[hopping_sites, 1] = first, counts
-    if not (same_row & (values[1:] != values[:-1])).any():
-        exits[hopping_sites] = counts * values[first]
-        return HopTable(spans, columns, columns[:0], np.True_, 0), exits  # type: ignore[arg-type]
+    if (starts_row[1:] | (values[1:] == values[:-1])).all():
+        return HopTable(spans, columns, columns[:0], np.True_, 0)  # type: ignore[arg-type]
 
-    exits[hopping_sites] = np.add.reduceat(values, first, dtype=float)
     running = np.cumsum(values / np.where(exits > 0, exits, 1)[rows])
     running = running - np.repeat(np.append(0, running)[first], counts)
     # Each site's last total becomes exactly 1, so no word lies beyond it.
     totals = as_words(running / np.repeat(running[first + counts - 1], counts))
-    return HopTable(spans, columns, totals, np.False_, int(counts.max() - 1).bit_length()), exits  # type: ignore[arg-type]
+    return HopTable(spans, columns, totals, np.False_, int(counts.max() - 1).bit_length())  # type: ignore[arg-type]

@@ -39,7 +39,10 @@ def test_hops_follow_the_rates(dense, weighted, on_host):
     words[:, :2] = 0, 2**32 - 1
     starts = np.broadcast_to(sites[:, None], words.shape)
     if on_host:
-        targets = evaluate(lambda matrix: hops.hop_table_on_host(matrix)[0](starts, words), matrix)
+        targets = evaluate(
+            lambda matrix: hops.hop_table_on_host(matrix, matrix.row_sum(matrix.values))(starts, words),
+            matrix,
+        )
     else:
         targets = jax.jit(lambda matrix: hops.hop_table(matrix)(starts, words))(matrix)
     seen = np.array([np.bincount(row, minlength=100) for row in np.asarray(targets)])

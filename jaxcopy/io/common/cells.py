@@ -104,7 +104,7 @@ def _warn_if_points_part_thousands(cells: Sequence[str], values: np.ndarray) -> 
     if not hundreds.size or (sizes >= 1000).any():
         return
     pointed = next((cell for cell in cells if "." in cell), None)
-    whole = next((cells[k] for k in hundreds if "." not in cells[k]), None)
+    whole = next((cells[k] for k in hundreds.tolist() if "." not in cells[k]), None)
     if pointed and whole and all(_GROUPED.fullmatch(cell) for cell in cells if "." in cell):
         log.warning(
             f"Read {pointed!r} with a decimal point, though it stands beside {whole!r}. "
