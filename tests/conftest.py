@@ -52,8 +52,8 @@ def float32():
 def on_each_path(request, monkeypatch):
     """Wraps a function of a model, so that it runs in NumPy, as a large one would on a card, or under jit."""
     if request.param == "large":
-        monkeypatch.setattr("jaxcopy.backend.has_accelerator", lambda: True)
-        monkeypatch.setattr("jaxcopy.backend.MOST_HOST_ROWS", 0)
+        monkeypatch.setattr("jaxcopy.backend.devices.has_accelerator", lambda: True)
+        monkeypatch.setattr("jaxcopy.backend.devices.MOST_HOST_ROWS", 0)
         monkeypatch.setattr("jaxcopy.coalescent.methods._SPECTRAL_FIRST", 0)
         monkeypatch.setattr("jaxcopy.coalescent.methods._INVERSE_FIRST", 0)
     return jax.jit if request.param == "traced" else lambda function: function

@@ -55,7 +55,7 @@ def test_no_quantity_of_a_small_known_model_compiles_anything(compiled, n, rtol)
 @pytest.mark.parametrize("as_on_a_card", [False, True])
 def test_nearby_large_networks_share_their_kernels(compiled, monkeypatch, as_on_a_card):
     monkeypatch.setattr(tiled_operator, "_LEAST_COMPILED_SITES", 500)
-    monkeypatch.setattr("jaxcopy.backend.has_accelerator", lambda: as_on_a_card)
+    monkeypatch.setattr("jaxcopy.backend.devices.has_accelerator", lambda: as_on_a_card)
     counts = []
     for k, (n, rtol) in enumerate([(560, 1e-9), (540, 1e-7), (576, 1e-10), (551, 1e-9)]):
         graph, scale = nx.barabasi_albert_graph(n, 3, seed=k), 1.5**k

@@ -1,6 +1,7 @@
 """What every benchmark shares: the row that it reports, and how it is timed."""
 
 import ctypes
+import multiprocessing
 import os
 import re
 import subprocess
@@ -8,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -91,6 +93,12 @@ def in_new_process(*arguments: str, one_blas_thread: bool = False) -> tuple[floa
             [sys.executable, *arguments], env=settings, check=True, capture_output=True, text=True
         )
         return time.perf_counter() - start, run.stdout
+
+
+def in_own_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of a call in a process of its own, whose peak memory is then that of this work alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(function, *arguments).result()
 
 
 def first_run(*arguments: str) -> Row:

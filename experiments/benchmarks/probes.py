@@ -1,11 +1,8 @@
 """T2 of large lattices by probes, beside SciPy's sparse product, and how the cost grows with N."""
 
-import math
-import multiprocessing
 import resource
 import time
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import numpy as np
@@ -13,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxcopy as jc
-from experiments.benchmarks.harness import Row, require_agreement, timed
+from experiments.benchmarks.harness import Row, in_own_process, require_agreement, timed
 
 PRODUCTS = 10_000
 """The target: an estimate takes no longer than so many of SciPy's products with 64 vectors."""
@@ -58,17 +55,15 @@ def lattice_row(side: int, spread: float) -> Row:
     )
 
 
-def in_own_process(side: int, spread: float = 0.0) -> Row:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        return process.submit(lattice_row, side, spread).result()
-
-
-def measure(small: int = 50, middle: int = 224, large: int = 500) -> Iterator[Row]:
-    yield (first := in_own_process(small))
-    yield in_own_process(middle)
-    yield in_own_process(middle, spread=1.0)
-    yield (last := in_own_process(large))
-    power = math.log(last.seconds / first.seconds) / math.log(large**2 / small**2)
-    per_site = (last.peak_bytes - first.peak_bytes) / (large**2 - small**2)
-    note = f"time grows as N^{power:.2f}, and memory by {per_site / 1e3:.1f} kB for each site"
-    yield Row(f"From {small**2:,} to {large**2:,} sites", last.seconds, note=note)
+def measure(sides: tuple[int, int, int] = (50, 224, 500)) -> Iterator[Row]:
+    rows = [in_own_process(lattice_row, side, 0.0) for side in sides]
+    yield from rows
+    yield in_own_process(lattice_row, sides[1], 1.0)
+    sites = np.square(sides)
+    powers = np.diff(np.log([row.seconds for row in rows])) / np.diff(np.log(sites))
+    per_site = (rows[-1].peak_bytes - rows[0].peak_bytes) / (sites[-1] - sites[0])
+    note = (
+        f"time grows as N^{powers[0]:.2f} and then N^{powers[1]:.2f}, "
+        f"and memory by {per_site / 1e3:.1f} kB for each site"
+    )
+    yield Row(f"From {sites[0]:,} to {sites[-1]:,} sites", rows[-1].seconds, note=note)

@@ -4,10 +4,8 @@ The target for a million numbered links is 1.23 times networkx's speed, which re
 """
 
 import functools
-import multiprocessing
 import tempfile
 from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
@@ -15,7 +13,7 @@ import networkx
 import numpy as np
 
 import jaxcopy as jc
-from experiments.benchmarks.harness import Row, require_agreement, timed
+from experiments.benchmarks.harness import Row, in_own_process, require_agreement, timed
 
 # What stands before the sites, for each site, for each link and at the end.
 FORMATS = {
@@ -37,12 +35,12 @@ def measure(sizes: tuple[int, ...] = (10**5, 10**6)) -> Iterator[Row]:
             with tempfile.TemporaryDirectory() as folder:
                 path = Path(folder, "network")
                 written = write(path, template, links)
-                total, seconds, peak = in_own_process(our_total_weight, path)
+                total, seconds, peak = in_own_process(watched, our_total_weight, path)
                 require_agreement(total, written, 1e-9)
                 note = f"{path.stat().st_size / 1e6:.1f} MB file"
                 peer = {}
                 if name.startswith("edge list"):
-                    total, peer_seconds, _ = in_own_process(networkx_total_weight, path)
+                    total, peer_seconds, _ = in_own_process(watched, networkx_total_weight, path)
                     require_agreement(total, written, 1e-9)
                     peer = {"peer": "networkx.read_weighted_edgelist", "peer_seconds": peer_seconds}
                 yield Row(f"{name}, {links:,} links", seconds, note=note, peak_bytes=peak, **peer)
@@ -70,15 +68,8 @@ def networkx_total_weight(path: Path) -> float:
     return networkx.read_weighted_edgelist(path).size("weight")
 
 
-def in_own_process(read: Callable[[Path], float], path: Path) -> tuple[float, float, float]:
-    """The result, the seconds and the growth of peak memory, which only a fresh process can show."""
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["jaxcopy.io.read", "networkx"])
-    with ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(watched, read, path).result()
-
-
 def watched(read: Callable[[Path], float], path: Path) -> tuple[float, float, float]:
+    """The result, the seconds and the growth of peak memory."""
     jax.config.update("jax_enable_x64", True)
     small = path.with_name("small")
     small.write_text("a b 1\n")

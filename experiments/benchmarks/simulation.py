@@ -1,9 +1,7 @@
 """T2 of a million sites beside the same walks in NumPy, and the events per second of both simulators."""
 
-import multiprocessing
 import resource
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 
 import jax
 import msprime
@@ -13,7 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxcopy as jc
-from experiments.benchmarks.harness import Row, require_agreement, timed
+from experiments.benchmarks.harness import Row, in_own_process, require_agreement, timed
 from jaxcopy.backend import evaluate
 from jaxcopy.model.prepared import prepare
 from jaxcopy.simulation.estimate_hazard import by_walks
@@ -70,12 +68,12 @@ def estimate_rows(n: int) -> list[Row]:
     found, gigabytes = whole.result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     stream, prepared = open_stream(key), prepare(model)
     t1, budget = float(found.t1 * prepared.unit), Budget(RTOL / 3, 2e9)
-    walks = timed(lambda: evaluate(by_walks, stream, prepared, t1, budget), repeats=3)
+    walks = timed(lambda: evaluate(by_walks, stream, prepared, t1, budget), repeats=8)
 
     sources, targets, weights = network.links()
     links = scipy.sparse.csr_array((weights, (sources, targets)), (n, n))
     links = links + links.T
-    peer = timed(lambda: numpy_walks(links, float(found.horizon), int(found.walks)), repeats=3, warm_up=False)
+    peer = timed(lambda: numpy_walks(links, float(found.horizon), int(found.walks)), repeats=8, warm_up=False)
     peer_t1 = timed(lambda: arpack_t1(links), repeats=1, warm_up=False)
     require_agreement(found.t2, peer.result, 2 * RTOL)
     require_agreement(found.t1, peer_t1.result, RTOL)
@@ -144,8 +142,7 @@ def lineages_row(network: jc.Network, sample: int, replicates: int) -> Row:
 
 
 def measure(n: int = 10**6, duration: float = 500.0, replicates: int = 4000) -> Iterator[Row]:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-        yield from process.submit(estimate_rows, n).result()
+    yield from in_own_process(estimate_rows, n)
     karate = jc.Network.from_networkx(networkx.karate_club_graph())
     yield copying_row(karate, duration)
     yield lineages_row(karate, 5, replicates)

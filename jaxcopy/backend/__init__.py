@@ -1,0 +1,72 @@
+"""One source for two engines: NumPy, which starts at once, and JAX, which compiles first.
+
+Numerical code is written against `xp` and the loops of this package. They are JAX's, except inside `on_host`,
+where they are NumPy's and Python's. So a small known problem waits for no compiler, and the same lines run
+under `jit`, `vmap` and `grad`. A large known problem keeps its loops on the host, and hands each pass over
+its large arrays to a `kernel`.
+
+Code that runs on both engines keeps three rules:
+
+- No `x += y` on an array: NumPy would change the caller's copy too.
+- No index beyond an array's end, which JAX forgives and NumPy does not.
+- `~` only on the comparisons of arrays, since for a Python bool it gives -1 or -2.
+"""
+
+from jaxcopy.backend.arrays import inner, least_at, log_sum_exp, masked, matmul, overwrite, put, transposed
+from jaxcopy.backend.calls import compiled, evaluate, kernel
+from jaxcopy.backend.devices import (
+    MOST_ROWS_FOR_ONE_CORE,
+    default_device,
+    for_caller,
+    has_accelerator,
+    prefers_device,
+    to_device,
+    to_host,
+)
+from jaxcopy.backend.engine import is_on_host, is_staged, on_host, xp
+from jaxcopy.backend.loops import (
+    cond,
+    fori_loop,
+    placeholder,
+    scan,
+    select,
+    try_in_turn,
+    update_if,
+    while_loop,
+)
+from jaxcopy.backend.threads import blas_threads_for, one_blas_thread
+
+__all__ = [
+    "MOST_ROWS_FOR_ONE_CORE",
+    "blas_threads_for",
+    "compiled",
+    "cond",
+    "default_device",
+    "evaluate",
+    "for_caller",
+    "fori_loop",
+    "has_accelerator",
+    "inner",
+    "is_on_host",
+    "is_staged",
+    "kernel",
+    "least_at",
+    "log_sum_exp",
+    "masked",
+    "matmul",
+    "on_host",
+    "one_blas_thread",
+    "overwrite",
+    "placeholder",
+    "prefers_device",
+    "put",
+    "scan",
+    "select",
+    "to_device",
+    "to_host",
+    "transposed",
+    "try_in_turn",
+    "update_if",
+    "while_loop",
+    "xp",
+]

@@ -1,0 +1,72 @@
+"""The operations on arrays that the two engines spell differently."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcopy.backend.devices import MOST_ROWS_FOR_ONE_CORE
+from jaxcopy.backend.engine import is_on_host, xp
+from jaxcopy.precision import float_type
+
+_CACHED_ROWS = 128  # One line of the cache for each of so many rows fits beside the rest.
+
+
+def put(array: Any, index: Any, value: Any) -> Array:
+    """A copy of `array` with `value` at `index`."""
+    return overwrite(np.array(array) if is_on_host() else array, index, value)
+
+
+def overwrite(array: Any, index: Any, value: Any) -> Array:
+    """`put` without the copy. `array` must not be used again."""
+    if not is_on_host():
+        return jnp.asarray(array).at[index].set(value)
+    array[index] = value
+    return array
+
+
+def least_at(array: Any, index: Any, values: Any) -> Array:
+    """A copy of `array`, lowered at each index to the least of the values that are given for it."""
+    if not is_on_host():
+        return array.at[index].min(values)
+    array = np.array(array)
+    np.minimum.at(array, index, values)
+    return array
+
+
+def matmul(a: Any, b: Any) -> Array:
+    """a @ b at full precision, which NVIDIA cards do not give to float32 unless asked."""
+    return a @ b if is_on_host() else jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def transposed(matrix: Any) -> Array:
+    """`matrix.T`, for elementwise work. NumPy reads a large one twice as fast if it is copied in strips."""
+    if not is_on_host() or len(matrix) <= MOST_ROWS_FOR_ONE_CORE:
+        return matrix.T
+    copy = np.empty(matrix.shape[::-1], matrix.dtype)
+    for first in range(0, len(matrix), _CACHED_ROWS):
+        copy[:, first : first + _CACHED_ROWS] = matrix[first : first + _CACHED_ROWS].T
+    return copy  # type: ignore[return-value]
+
+
+def masked(keep: Array, x: Array, other: float = 0) -> Array:
+    """`where(keep, x, other)` for a mask that is usually all true. The host then saves the pass."""
+    return x if is_on_host() and keep.all() else xp.where(keep, x, other)
+
+
+def inner(a: Any, b: Any) -> Array:
+    """The sum of a * b, added up in the working precision even if the arrays are in a lower one."""
+    if not is_on_host():
+        product = a * b
+        return jnp.sum(product.astype(jnp.promote_types(product.dtype, float_type())))
+    if a.ndim > 1 and a.size > 4096 and a.dtype.kind != "c":  # One running sum so long would lose digits.
+        return np.vecdot(a, b).sum(dtype=np.result_type(b, np.float64))
+    return a.ravel() @ b.ravel()
+
+
+def log_sum_exp(logs: Any) -> Array:
+    """log(sum(exp(logs))), for terms beyond the range of the floats."""
+    largest = logs.max()
+    largest = xp.where(xp.isfinite(largest), largest, 0)
+    return largest + xp.log(xp.exp(logs - largest).sum())

@@ -1,0 +1,74 @@
+"""Running a function that is written against `xp`: on the host, compiled whole, or as a kernel."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxcopy.backend.devices import device_arrays, in_working_precision, to_host
+from jaxcopy.backend.engine import is_on_host, on_host, using
+from jaxcopy.tracing import is_traced
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+@functools.cache
+def compiled(function: F, static: tuple[int, ...] = (), donate: tuple[int, ...] = ()) -> F:
+    """`jax.jit` of a function that is written against `xp`. It may be called from inside `on_host`."""
+    jitted = jax.jit(function, static_argnums=static, donate_argnums=donate)
+
+    def call(*arguments: Any) -> Any:
+        with using(jnp):
+            return jitted(*arguments)
+
+    return call  # type: ignore[return-value]
+
+
+def evaluate(
+    function: Callable[..., T], *arguments: Any, static: tuple[int, ...] = (), on_device: bool = False
+) -> T:
+    """`function(*arguments)`: on the host if the arguments are known, and otherwise compiled.
+
+    With `on_device` it is compiled for known arguments too, and its result comes back as a `kernel`'s does.
+    """
+    held = device_arrays(arguments)
+    if held and is_traced(held):
+        return compiled(function, static)(*arguments)
+    if on_device:
+        return _launch(function, arguments, static, ())
+    with on_host():
+        return function(*(to_host(arguments) if held else arguments))
+
+
+def kernel(*, static: tuple[int, ...] = (), donate: tuple[int, ...] = ()) -> Callable[[F], F]:
+    """Mark a pass over large arrays. A loop on the host runs it compiled if they are on the device.
+
+    Scalars and vectors then come back as NumPy's, and larger arrays stay on the device. The arguments at
+    `donate` lend their memory to the result, and must not be used again.
+    """
+
+    def decorate(function: F) -> F:
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            if is_on_host() and device_arrays(arguments):
+                return _launch(function, arguments, static, donate)
+            return function(*arguments)
+
+        return call  # type: ignore[return-value]
+
+    return decorate
+
+
+def _launch(function: Callable[..., T], arguments: tuple, static: tuple, donate: tuple) -> T:
+    # A Python number and a NumPy one would each get a program of their own.
+    uniform = (
+        argument if k in static else jax.tree.map(in_working_precision, argument)
+        for k, argument in enumerate(arguments)
+    )
+    result = compiled(function, static, donate)(*uniform)
+    if is_traced(result):
+        return result
+    return jax.tree.map(lambda leaf: to_host(leaf) if leaf.ndim < 2 else leaf, result)

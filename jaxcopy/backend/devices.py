@@ -1,0 +1,84 @@
+"""Where arrays live, and moving them between NumPy and JAX."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxcopy.backend.engine import is_on_host
+from jaxcopy.precision import float_type
+
+T = TypeVar("T")
+
+MOST_HOST_ROWS = 256  # Up to here NumPy answers in a tenth of a second, long before any compiler.
+MOST_ROWS_FOR_ONE_CORE = 512  # Beyond this, BLAS and the compiler do well to share one array among the cores.
+_NUMPY_VALUES = (np.ndarray, np.generic, float, int, str)
+
+
+def device_arrays(tree: Any) -> list[Array]:
+    """JAX's arrays among the leaves, tracers included. Asking NumPy's types first is several times faster."""
+    leaves = jax.tree.leaves(tree)
+    return [leaf for leaf in leaves if not isinstance(leaf, _NUMPY_VALUES) and isinstance(leaf, Array)]
+
+
+def default_device() -> Any:
+    device = jax.default_device.value
+    return _first_device(device) if device is None or isinstance(device, str) else device
+
+
+@functools.cache
+def _first_device(platform: str | None) -> Any:
+    return jax.local_devices(backend=platform)[0]
+
+
+def has_accelerator() -> bool:
+    """Whether JAX computes somewhere other than where NumPy does."""
+    return default_device().platform != "cpu"
+
+
+def to_host(tree: T) -> T:
+    """Known arrays as NumPy's. On a CPU they share their memory with the originals."""
+    fetch = jax.device_get if has_accelerator() else np.asarray
+    return jax.tree.map(lambda leaf: fetch(leaf)[()] if isinstance(leaf, Array) else leaf, tree)
+
+
+def to_device(tree: T) -> T:
+    """Arrays as JAX's, in the working precision. Known values stay known, even inside `jit`.
+
+    On a CPU the result may share memory with the original, which must not be changed afterwards.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    try:
+        with np.errstate(over="raise"):
+            on_host = [in_working_precision(leaf) for leaf in leaves if not isinstance(leaf, Array)]
+    except FloatingPointError:
+        raise ValueError(
+            "A result is beyond the range of float32. Change the unit, or use float64 (jax_enable_x64)."
+        ) from None
+    with jax.ensure_compile_time_eval():
+        moved = iter(jax.device_put(on_host))  # Unlike `jnp.asarray`, this compiles nothing for a new shape.
+    return jax.tree.unflatten(
+        structure, [leaf if isinstance(leaf, Array) else next(moved) for leaf in leaves]
+    )
+
+
+def for_caller(tree: T) -> T:
+    """`to_device`, except inside `on_host`, whose code would only fetch the arrays back."""
+    return jax.tree.map(in_working_precision, tree) if is_on_host() else to_device(tree)
+
+
+def in_working_precision(leaf: Any) -> Any:
+    if isinstance(leaf, Array):
+        return leaf
+    leaf = np.asarray(leaf)
+    return leaf.astype(float_type(), copy=False) if leaf.dtype == np.float64 else leaf
+
+
+def prefers_device(size: int) -> bool:
+    """Whether dense algebra on known `size` x `size` arrays is worth compiling.
+
+    On a CPU it never is, since NumPy has the same cores and the same LAPACK.
+    """
+    return size > MOST_HOST_ROWS and has_accelerator()

@@ -1,0 +1,90 @@
+"""Loops and branches: Python's on the host, and otherwise JAX's."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxcopy.backend.devices import to_host
+from jaxcopy.backend.engine import is_on_host
+
+T = TypeVar("T")
+
+
+def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T) -> T:
+    if not is_on_host():
+        return lax.while_loop(unfinished, step, state)
+    while unfinished(state):
+        state = step(state)
+    return state
+
+
+def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T:
+    if not is_on_host():
+        return lax.fori_loop(start, stop, step, state)
+    for index in range(int(start), int(stop)):
+        state = step(index, state)
+    return state
+
+
+def scan(step: Callable[[T, Any], tuple[T, Any]], state: T, rows: Any) -> tuple[T, Any]:
+    """`lax.scan`: step through the rows, and stack what each step gives beside the state."""
+    if not is_on_host():
+        return lax.scan(step, state, rows)
+    columns, structure = jax.tree.flatten(rows)
+    outputs = []
+    for row in zip(*columns, strict=True):
+        state, output = step(state, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return state, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
+
+
+def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
+    if is_on_host():
+        return yes() if condition else no()
+    return lax.cond(condition, yes, no)
+
+
+def select(condition: Any, yes: T, no: T) -> T:
+    """`yes` or `no`, which are pytrees of one structure."""
+    if is_on_host() or not isinstance(condition, Array):
+        return yes if condition else no
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+
+
+def update_if(condition: Any, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if the condition holds, and otherwise `value`. A known condition compiles nothing.
+
+    Under `vmap` a plain `cond` always runs both branches. This one is skipped unless some member needs it.
+    Then it runs for all of them, so its loops should end at once for the others.
+    """
+    if not isinstance(condition, jax.core.Tracer):
+        return update(value) if (to_host(condition) if isinstance(condition, Array) else condition) else value
+    return lax.cond(_in_any_member(condition), lambda: select(condition, update(value), value), lambda: value)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_member(condition: Array) -> Array:
+    return condition
+
+
+@_in_any_member.def_vmap
+def _reduce_over_members(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
+    return _in_any_member(condition.any()), False
+
+
+def try_in_turn(first: T, fallbacks: Iterable[Callable[[T], T]], missed: Callable[[T], Any]) -> T:
+    """Hand a result to each fallback in turn, for as long as it has `missed` its goal."""
+    for fallback in fallbacks:
+        first = update_if(missed(first), fallback, first)
+    return first
+
+
+def placeholder(function: Callable[..., T], *arguments: Any) -> T:
+    """What a loop holds until it first calls `function`, so that the call is compiled only once."""
+    if is_on_host():
+        return None  # type: ignore[return-value]
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(function, *arguments))
