@@ -75,25 +75,24 @@ def step(operator: Operator, state: Recurrence, sample: Sampler | None = None) -
     if sample:
         row = sample(state.next_vector) / state.beta
         state = state._replace(samples=overwrite(state.samples, state.matrix.size, row))
-    half_p, pivot = _multiply(operator, state.half_p, state.next_vector, state.beta, state.pivot)
-    next_vector, beta = _orthogonalise(operator, half_p, state.next_vector, pivot / state.beta)
+    half_p, next_vector, beta, pivot = _advance(
+        operator, state.half_p, state.next_vector, state.beta, state.pivot, None
+    )
     alpha = pivot + state.beta**2 / state.pivot - state.shift
     return with_row(state._replace(half_p=half_p, next_vector=next_vector, beta=beta, pivot=pivot), alpha)
 
 
-@kernel(donate=(1,))
-def _multiply(operator: Operator, half_p: Array, vector: Array, beta: Array, pivot: Array) -> tuple:
-    """Half of p_k, and d_k, from vector = beta q_k and the step before."""
-    scale, carried = (xp.asarray(number, vector.dtype) for number in (1 / beta, beta / pivot))
+@kernel(donate=(1, 2))
+def _advance(
+    operator: Operator, half_p: Array, vector: Array, beta: Array, last_pivot: Array, pivot: Array | None
+) -> tuple[Array, Array, Array, Array]:
+    """From vector = beta q_k: half of p_k, beta_k q_(k+1), beta_k, and d_k unless that `pivot` is given."""
+    scale, carried = xp.asarray(1 / beta, vector.dtype), xp.asarray(beta / last_pivot, vector.dtype)
     half_p = materialised(scale * operator.half(vector) - carried * half_p)
-    return half_p, 2 * inner(half_p, vector) / beta
-
-
-@kernel(donate=(2,))
-def _orthogonalise(operator: Operator, half_p: Array, vector: Array, overlap: Array) -> tuple:
-    """beta_k q_(k+1), and beta_k."""
-    vector = half_p + operator.transpose(half_p) - xp.asarray(overlap, vector.dtype) * vector
-    return vector, xp.sqrt(inner(vector, vector))
+    if pivot is None:
+        pivot = 2 * inner(half_p, vector) / beta
+    vector = half_p + operator.transpose(half_p) - xp.asarray(pivot / beta, vector.dtype) * vector
+    return half_p, vector, xp.sqrt(inner(vector, vector)), pivot
 
 
 def with_row(state: Recurrence, alpha: Array) -> Recurrence:
@@ -165,9 +164,9 @@ def combine(operator: Operator, total: Array, state: Recurrence, end: Recurrence
     def add(k: Array, so_far: tuple[Array, Recurrence]) -> tuple[Array, Recurrence]:
         total, state = so_far
         total = _add_multiple(total, state.next_vector, weights[k] / state.beta)
-        half_p, _ = _multiply(operator, state.half_p, state.next_vector, state.beta, state.pivot)
-        pivot = end.pivots[k]
-        next_vector, _ = _orthogonalise(operator, half_p, state.next_vector, pivot / state.beta)
+        half_p, next_vector, _, pivot = _advance(
+            operator, state.half_p, state.next_vector, state.beta, state.pivot, end.pivots[k]
+        )
         return total, state._replace(
             half_p=half_p, next_vector=next_vector, beta=end.matrix.couplings[k], pivot=pivot
         )

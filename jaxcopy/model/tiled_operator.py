@@ -4,11 +4,10 @@ An N x N array is cut into square tiles: x[J, I] is the tile in row I and column
 contiguous, so its product with the rates stays in the cache and needs nothing from another device. A
 transpose moves whole tiles. Small or dense problems have a single tile.
 
-The sites are renumbered by degree, and padded with ghosts that have no links, on which every array is 0. A
-known model is padded up a ladder of sizes, so that nearby sizes share their compiled kernels.
+The sites are padded with ghosts that have no links, on which every array is 0, and for gathers are renumbered
+by degree. A known model is padded up a ladder of sizes, so that nearby sizes share their compiled kernels.
 """
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -30,16 +29,13 @@ from jaxcopy.networks.product import (
     sparse_product,
 )
 from jaxcopy.networks.row_groups import shared_groups
-from jaxcopy.tracing import dropped, pytree, static
+from jaxcopy.tracing import pytree, static
 
 _LEAST_TILED_SITES = 256  # Smaller arrays fit the cache whole.
 _LEAST_COMPILED_SITES = 870  # On a CPU, NumPy finishes a smaller solve before its kernels have compiled.
 _BLAS_FILL = 1 / 25  # With more than this share of all links, a dense product is faster on the host.
-_HUB = 4  # Times the mean degree. With such hubs, padded gathers gain nothing even in float32.
-_LADDER_START, _RUNGS_PER_DOUBLING = (
-    21,
-    6,
-)  # Tiles across 1008 sites. Padding adds 12% to the work on average.
+_LADDER_START = 21  # Tiles across, at the rung that holds 1000 sites.
+_RUNGS_PER_DOUBLING = 6  # Padding then adds 12% to the work on average.
 
 
 @pytree
@@ -58,8 +54,6 @@ class TiledPairs:
     present: Array
     """Which sites are not ghosts."""
     sharding: NamedSharding | None = static()
-    gathers: Product | None = dropped()
-    """The same product in another form, if that is faster in float32."""
 
     def __call__(self, x: Array) -> Array:
         return self.completed(self.moved(x), x)
@@ -191,11 +185,12 @@ def _untile(x: Array, rank: Array) -> Array:
 
 def in_float32(pairs: TiledPairs) -> TiledPairs:
     on_device = is_on_host() and isinstance(pairs.c, Array)
-    pairs = dataclasses.replace(pairs, product=pairs.gathers or pairs.product)
-    pairs = jax.tree.map(
-        lambda leaf: leaf.astype(np.float32) if leaf.dtype.kind == "f" else leaf,
-        to_host(pairs) if on_device else pairs,
-    )
+
+    def rounded(leaf: Array) -> Array:
+        # A known array is rounded on the host, since JAX would compile a program for each shape.
+        return (to_host(leaf) if on_device else leaf).astype(np.float32) if leaf.dtype.kind == "f" else leaf
+
+    pairs = jax.tree.map(rounded, pairs)
     return to_device(pairs) if on_device else pairs
 
 
@@ -209,28 +204,24 @@ def tile(
     rates: Matrix, diagonal: Array, c: Array, sharding: NamedSharding | None = None
 ) -> tuple[Tiling, TiledPairs]:
     """Lay out the operator with M = rates + diag(diagonal). The tiling depends only on the links."""
-    size, by_site = rates.size, (finite_part(c), xp.isfinite(c), xp.ones(rates.size, bool))
-    if is_on_host() and not is_compiled(rates):
-        fills = isinstance(rates, Sparse) and len(rates.values) > _BLAS_FILL * size**2
-        product = (Dense(rates.dense()) if fills else rates).product(diagonal)
-        tiling = Tiling(xp.arange(size), 1, size)
+    size, in_kernels = rates.size, is_on_host() and is_compiled(rates)
+    product: Any
+    if not is_on_host():
+        tiling, product = _for_device(rates, diagonal, size, sharding.num_devices if sharding else 1)
+    elif prefers_device(size):
+        tiling, product = _for_device(rates, diagonal, _padded(size), 1)
+    elif in_kernels:
+        tiling, product = Tiling(xp.arange(size), _padded(size) // BLOCK, BLOCK), rates.product(diagonal)
+        product = CompressedProduct.of(product.matrix, _padded(size), tiling.tiles)
     else:
-        devices = sharding.num_devices if sharding else 1
-        tiling, product = _for_device(rates, diagonal, _padded(size) if is_on_host() else size, devices)
-    c, finite, present = map(tiling.arrange, by_site)
+        fills = isinstance(rates, Sparse) and len(rates.values) > _BLAS_FILL * size**2
+        tiling, product = (
+            Tiling(xp.arange(size), 1, size),
+            (Dense(rates.dense()) if fills else rates).product(diagonal),
+        )
+    c, finite, present = map(tiling.arrange, (finite_part(c), xp.isfinite(c), xp.ones(size, bool)))
     pairs = TiledPairs(product, c, finite, present, sharding)
-    if not is_on_host() or not is_compiled(rates):
-        return tiling, pairs
-    if prefers_device(size):
-        return tiling, to_device(pairs)
-    # On a CPU the compressed product is as fast as gathers in float64, and spares their compilation.
-    on_host: Any = rates.product(diagonal)
-    compressed = CompressedProduct.of(on_host.matrix[tiling.order][:, tiling.order], c.size, tiling.tiles)
-    pairs = to_device(dataclasses.replace(pairs, product=compressed))
-    degrees = np.diff(on_host.matrix.indptr)
-    return tiling, dataclasses.replace(
-        pairs, gathers=product if degrees.max() <= _HUB * degrees.mean() else None
-    )
+    return tiling, to_device(pairs) if in_kernels else pairs
 
 
 def _for_device(rates: Matrix, diagonal: Array, padded: int, devices: int) -> tuple[Tiling, Any]:

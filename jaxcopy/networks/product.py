@@ -99,7 +99,7 @@ class SparseProduct:
 class CompressedProduct:
     """The product with each of a stack of blocks, by XLA's own routine for a CPU.
 
-    It compiles a hundred times sooner than gathers, and for any degrees. In float32 it is half as fast.
+    It compiles several times sooner than gathers, and for any degrees. It runs up to a fifth slower.
     """
 
     stacked: Any
@@ -116,17 +116,24 @@ class CompressedProduct:
         if blocks * room > size**2 // 2:  # Too much memory, and so many entries hide the cost of a loop.
             copies = copies[:1]
 
-        def padded(entries: np.ndarray, length: int) -> np.ndarray:
-            return np.pad(entries.ravel(), (0, length - entries.size))
+        def repeated(entries: np.ndarray, step: int, length: int) -> np.ndarray:
+            """A copy of the entries for each block, each higher by `step`, and then zeros."""
+            whole = np.zeros(length, entries.dtype)
+            np.add(
+                entries[None], step * copies, out=whole[: len(copies) * len(entries)].reshape(len(copies), -1)
+            )
+            return whole
 
         starts = np.pad(matrix.indptr[:-1], (0, size - matrix.shape[0]), constant_values=matrix.nnz)
-        starts = np.append(starts + matrix.nnz * copies, matrix.nnz * len(copies)).astype(np.int32)
-        columns = padded(matrix.indices + size * copies, room * len(copies)).astype(np.int32)
-        values = padded(np.tile(matrix.data, len(copies)), room * len(copies))
-        parts: Any = to_device((values, columns, starts))
+        starts = repeated(starts.astype(np.int32), matrix.nnz, size * len(copies) + 1)
+        starts[-1] = matrix.nnz * len(copies)
+        columns = repeated(matrix.indices.astype(np.int32), size, room * len(copies))
+        parts: Any = to_device((repeated(matrix.data, 0, room * len(copies)), columns, starts))
         stacked = BCSR(parts, shape=(size * len(copies),) * 2)
         rows = np.arange(matrix.shape[0], dtype=np.int32).repeat(np.diff(matrix.indptr))
-        links: Any = tuple(padded(part, room) for part in (rows, matrix.indices, matrix.data))
+        links: Any = tuple(
+            np.pad(part, (0, room - matrix.nnz)) for part in (rows, matrix.indices, matrix.data)
+        )
         return cls(stacked, links)
 
     def __call__(self, blocks: Array) -> Array:
