@@ -19,7 +19,7 @@ from jaxcopy.tracing import pytree, static
 
 _POWER_STEPS, _ARNOLDI_STEPS = 20, 25  # To 1e-9: over the condition number, and over its root.
 _FILTER = 4  # Products between two orthogonalisations, which cost more than a product does.
-_SWEEPS = 9  # Between two residuals. On a well-mixed network they gain four digits, which float32 holds.
+_SWEEPS = 8  # Between two residuals. They gain about three digits, which is all that the last rate allows.
 _FIRST_SWEEP = 0.5  # Half a sweep removes the modes that alternate, as on a bipartite network.
 _LEAST_GAIN = 0.7  # Sweeps that shrink the error by less give way to Arnoldi.
 _LARGE = 200  # Sites, beyond which Arnoldi's basis is short, since moving it costs more than the products.
@@ -152,7 +152,11 @@ def _solve_given_t1(
 
 @kernel()
 def _start(problem: _Problem) -> Array:
-    return xp.where(problem.support, problem.pairs.outer(problem.level), 0)
+    """Level, except that a pair on one site may merge before it parts."""
+    pairs, parting = problem.pairs, 2 * problem.exits
+    unmerged = xp.where(parting > 0, parting / (parting + pairs.c), 1)
+    start = pairs.with_diagonal(pairs.outer(problem.level), unmerged * problem.level**2)
+    return xp.where(problem.support, start, 0)
 
 
 @kernel()
