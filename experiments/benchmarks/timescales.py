@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -28,7 +29,11 @@ def measure() -> Iterator[Row]:
         times = {"PRIMME": peers.primme(b, t1, t2, 60 if case in SLOWLY_MIXING else 5) or math.inf}
         sizes = (12, 6, 9, 16, 20, 12) if case in WELL_MIXED else (16, 32)
         times["ARPACK"] = peers.arpack(b, sizes, t1, t2, times["PRIMME"])
-        times["shifted power"] = peers.shifted_power(b, t2, min(*times.values(), 5))
+        limit, tries = min(*times.values(), 5), 3 if case in WELL_MIXED else 1
+        times["shifted power"] = min(peers.shifted_power(b, t2, limit) for _ in range(tries))
+        # The machine's speed drifts, and the rivals' tries are spread over some time. So are ours.
+        again = timed(partial(jc.timescales, model), repeats=10, patience=2, warm_up=False)
+        ours = replace(ours, seconds=min(ours.seconds, again.seconds))
         best = min(times, key=times.__getitem__)
         steps = f"{ours.result.steps} steps of {ours.result.method}."
         yield ours.row(case, best, times[best], f"{steps} {jitted}")

@@ -131,13 +131,13 @@ class TiledPairs:
         return self.with_diagonal(self.outer(sites), sites & self.finite)
 
     def plus_links(self, x: Array, v: Array) -> Array:
-        """x + M diag(v) + diag(v) M, for a symmetric M, at the cost of the links alone."""
+        """x plus M diag(v) + diag(v) M off the diagonal, for a symmetric M, at the cost of the links."""
         count, width = self.c.shape
         if isinstance(self.product, DenseProduct | HostProduct):
             matrix = self.product.matrix
             matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
             tiles = matrix.reshape(count, width, count, width).transpose(2, 0, 1, 3)
-            return self.sharded(x + tiles * (self.rows(v) + self.columns(v)))
+            return x + self.with_diagonal(tiles * (self.rows(v) + self.columns(v)), xp.zeros_like(v))
         rows, columns, weights = (
             xp.concatenate(
                 [xp.broadcast_to(table[part], table[1].shape).ravel() for table in self.product.tables()]
@@ -145,7 +145,8 @@ class TiledPairs:
             for part in range(3)
         )
         places = (columns // width, rows // width, rows % width, columns % width)
-        return self.sharded(self.sharded(x).at[places].add(weights * (v.ravel()[rows] + v.ravel()[columns])))
+        added = xp.where(rows == columns, 0, weights * (v.ravel()[rows] + v.ravel()[columns]))
+        return self.sharded(self.sharded(x).at[places].add(added))
 
     def sharded(self, x: Array) -> Array:
         """Give each device some columns of tiles."""

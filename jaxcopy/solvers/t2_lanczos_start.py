@@ -109,7 +109,6 @@ def _arrays(
     operator: TiledPairs, root: Array, latest: FlatArray, following: FlatArray, pivot: Array
 ) -> tuple:
     """Half of p, the next vector and its norm."""
-    linked = operator.plus_links(following.constant * operator.outer(root), following.excess)
-    next_vector = operator.with_diagonal(linked, following.diagonal)
+    next_vector = operator.plus_links(_array(operator, root, following), following.excess)
     half_p = (next_vector + pivot * _array(operator, root, latest)) / 2
     return half_p, next_vector, xp.sqrt(inner(next_vector, next_vector))
