@@ -75,7 +75,7 @@ inner_solve = _share_of_digits(0.5)  # 1e-8
 """The goal of a solve for a correction. Two corrections then reach rounding."""
 
 loose_inner_solve = _share_of_digits(0.25)  # 1e-4
-"""The same where the correction is already tiny, and the error that we allow for in any `inner_solve`."""
+"""The same where the correction is already tiny. It is also the error allowed for in an `inner_solve`."""
 
 tight_inner_solve = _share_of_digits(0.8)  # 3e-13
 """The same where one solve should finish the job. Rounding would stall it just beyond."""

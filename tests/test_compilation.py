@@ -66,6 +66,14 @@ def test_nearby_large_networks_share_their_kernels(compiled, monkeypatch, as_on_
     assert 0 < counts[0] == counts[-1] <= 6
 
 
+def test_compiled_sweeps_keep_psi_exactly_symmetric(monkeypatch):
+    """Nothing would damp an antisymmetric part."""
+    monkeypatch.setattr(tiled_operator, "_LEAST_COMPILED_SITES", 100)
+    rates = reference.random_rates(0, 200, reversible=False, spread=0.3, density=0.025)
+    psi = jc.quasistationary(jc.Model.from_rates(rates), method="arnoldi").structure_factor
+    assert (psi == psi.T).all()
+
+
 def test_a_plain_gradient_compiles_no_solver(compiled):
     def t2(m, c, network):
         return jc.timescales(jc.Model.from_network(network, m, c)).t2

@@ -51,7 +51,7 @@ def transposed(matrix: Any) -> Array:
 
 
 def masked(keep: Array, x: Array, other: float = 0) -> Array:
-    """`where(keep, x, other)` for a mask that is usually all true. The host then saves the pass."""
+    """`where(keep, x, other)` for a mask that is usually all true. The host then returns x itself."""
     return x if is_on_host() and keep.all() else xp.where(keep, x, other)
 
 

@@ -90,7 +90,7 @@ def _advance(
     scale, carried = xp.asarray(1 / beta, vector.dtype), xp.asarray(beta / last_pivot, vector.dtype)
     half_p = materialised(scale * operator.half(vector) - carried * half_p)
     if pivot is None:
-        pivot = 2 * inner(half_p, vector) / beta
+        pivot = materialised(2 * inner(half_p, vector) / beta)  # Then it rounds as in a second pass.
     vector = half_p + operator.transpose(half_p) - xp.asarray(pivot / beta, vector.dtype) * vector
     return half_p, vector, xp.sqrt(inner(vector, vector)), pivot
 

@@ -1,7 +1,8 @@
 """T2 of any model by shifted inverse iteration: O(N^3), and indifferent to stiff rates and slow mixing.
 
 Each step is written as a correction, (-B - shift)^(-1) (B psi + rate psi), to the current psi. The inverse
-may then be inexact, since the accuracy comes from the residual, summed from differences across links.
+may then be inexact, since the accuracy comes from the residual. Where rounding matters, that is summed from
+differences across links.
 
 1. If the last step gained little, move the shift towards the rate, and factorise again.
 2. Correct psi, and take the new rate from how much it grew.
@@ -214,7 +215,7 @@ def _with_residual(
     rtol: Array,
 ) -> _Iterate:
     """The iterate with a new rest if it has `settled`, and otherwise a new base. Either takes one product."""
-    rate, rounding = found.rate, 4 * epsilon() * model.fastest
+    rate, rounding = found.rate, _rounding_of_product(model) if is_on_host() else xp.zeros(())
     part = cond(settled, lambda: old.rest + found.change, lambda: found.psi / found.psi.max())
     if is_on_host() and rounding < _NEGLIGIBLE * rtol * rate:  # Differences take NumPy four times as long.
         image = masked(support, pairs(part))
@@ -237,6 +238,12 @@ def _with_residual(
         )
 
     return cond(settled, as_rest, as_base)._replace(rate=rate)
+
+
+def _rounding_of_product(model: Prepared) -> Array:
+    """In the local rates. It grows with the degree, since a sum of equal terms errs the same way at each."""
+    degrees = model.rates.row_sum(1.0 * (model.rates.values > 0))
+    return epsilon() * (4 * model.fastest + (degrees * model.exits).max())
 
 
 def _with_error(

@@ -263,4 +263,5 @@ def _correction(problem: _Problem, pairs: TiledPairs, residual: Array, rate: Arr
     def advance(_: Array, y: Array) -> Array:
         return y + sweep(materialised(source + pairs(y) + rate * y))
 
-    return repeat(1, xp.asarray(_SWEEPS), advance, _FIRST_SWEEP * sweep(source))
+    y = repeat(1, xp.asarray(_SWEEPS), advance, _FIRST_SWEEP * sweep(source))
+    return (y + pairs.transpose(y)) / 2  # The compiler may round (i, j) and (j, i) differently.

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+import scipy.optimize
 import scipy.sparse.linalg
 from reference import assert_close, random_c, random_rates
 
@@ -183,6 +184,21 @@ def test_cheap_steps_agree_with_exact_ones_on_stiff_models(seed, monkeypatch):
     assert cheap[0].steps != exact.steps
     assert cheap[0].t2 == pytest.approx(float(exact.t2), rel=float(cheap[0].residual + exact.residual))
     np.testing.assert_allclose(cheap[1], jc.coalescence_times(model), rtol=2e-9)
+
+
+def test_the_rounding_of_a_hub_s_sum_is_within_the_error():
+    """Four states stand for all pairs of a star: both at the hub, one there, on one leaf, or on two."""
+    n, c = 400, 2.5e-4
+    rates = np.zeros((n + 1, n + 1))
+    rates[0, 1:], rates[1:, 0] = 1 / n, 1
+
+    def imbalance(rate):
+        together, apart = 2 + c - rate, 2 - rate
+        return 2 * (1 + 1 / n) * c / (together * apart) - rate * (4 - rate) / apart
+
+    expected = 1 / scipy.optimize.brentq(imbalance, 0, c, xtol=1e-20, rtol=1e-15)
+    found = jc.timescales(jc.Model.from_rates(rates, c), method="inverse")
+    assert abs(found.t2 / expected - 1) <= found.residual
 
 
 @pytest.mark.parametrize("seed", [0, 5, 8])
