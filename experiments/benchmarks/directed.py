@@ -5,7 +5,7 @@ from functools import partial
 
 import jaxcopy as jc
 from experiments.benchmarks import networks, peers
-from experiments.benchmarks.harness import Row, timed
+from experiments.benchmarks.harness import Row, timed, timed_again
 
 
 def measure() -> Iterator[Row]:
@@ -16,4 +16,5 @@ def measure() -> Iterator[Row]:
         model = jc.Model.from_network(network)
         ours = timed(partial(jc.timescales, model))
         peer = peers.arpack_general(peers.Pairs(model), sizes, float(ours.result.t2), tol)
+        ours = timed_again(ours, partial(jc.timescales, model))
         yield ours.row(case, "ARPACK", peer, f"{ours.result.steps} steps of {ours.result.method}")

@@ -6,23 +6,20 @@ from collections.abc import Iterator
 from experiments.benchmarks import jobs
 from experiments.benchmarks.harness import Row, in_new_process, require_agreement
 
-_SHORT = 8.0  # Seconds. A shorter job is noisy, so both sides get the best of three runs.
+_SHORT = 8.0  # Seconds. A shorter job is noisy, so the two sides take turns, and each counts its best run.
+_TURNS = 6
 
 
-def best_run(job: str, side: str) -> dict:
-    """On small networks the rival also tries one BLAS thread. On large ones it does best with its default."""
-
-    def run(one_blas_thread: bool) -> dict:
-        return json.loads(in_new_process("-m", jobs.__name__, job, side, one_blas_thread=one_blas_thread)[1])
-
-    runs = [run(False)]
-    if runs[0]["seconds"] < _SHORT:
-        runs += [run(side == "scipy"), run(side == "scipy")]
-    return min(runs, key=lambda run: run["seconds"])
+def run(job: str, side: str, one_blas_thread: bool = False) -> dict:
+    return json.loads(in_new_process("-m", jobs.__name__, job, side, one_blas_thread=one_blas_thread)[1])
 
 
 def measure() -> Iterator[Row]:
     for job in jobs.JOBS:
-        ours, peer = best_run(job, "jaxcopy"), best_run(job, "scipy")
-        require_agreement(ours["answers"], peer["answers"], 3e-9)
-        yield Row(job, ours["seconds"], 0, "SciPy's ARPACK", peer["seconds"])
+        ours, peer = [run(job, "jaxcopy")], [run(job, "scipy")]
+        require_agreement(ours[0]["answers"], peer[0]["answers"], 3e-9)
+        for _ in range(_TURNS * (peer[0]["seconds"] < _SHORT)):
+            ours.append(run(job, "jaxcopy"))
+            peer.append(run(job, "scipy", one_blas_thread=True))  # That suits it on small networks.
+        seconds, peer_seconds = (min(each["seconds"] for each in side) for side in (ours, peer))
+        yield Row(job, seconds, 0, "SciPy's ARPACK", peer_seconds)

@@ -81,6 +81,11 @@ def timed(run: Callable[[], Any], *, repeats: int = 5, patience: float = 4.0, wa
     return Timing(result, min(times), max(first - min(times), 0.0), peak())
 
 
+def timed_again(earlier: Timing, run: Callable[[], Any]) -> Timing:
+    """The better of an earlier timing and a new one. Taken on both sides of a rival's, it evens out drift."""
+    return replace(earlier, seconds=min(earlier.seconds, timed(run, repeats=10, warm_up=False).seconds))
+
+
 def in_new_process(*arguments: str, one_blas_thread: bool = False) -> tuple[float, str]:
     """Run Python with an empty cache of compiled programs. Gives the seconds, and what it printed.
 

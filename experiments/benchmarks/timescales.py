@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import jax
 
 import jaxcopy as jc
 from experiments.benchmarks import peers
-from experiments.benchmarks.harness import Row, Timing, require_agreement, timed
+from experiments.benchmarks.harness import Row, Timing, require_agreement, timed, timed_again
 from experiments.benchmarks.networks import SLOWLY_MIXING, WELL_MIXED
 
 
@@ -31,9 +30,7 @@ def measure() -> Iterator[Row]:
         times["ARPACK"] = peers.arpack(b, sizes, t1, t2, times["PRIMME"])
         limit, tries = min(*times.values(), 5), 3 if case in WELL_MIXED else 1
         times["shifted power"] = min(peers.shifted_power(b, t2, limit) for _ in range(tries))
-        # The machine's speed drifts, and the rivals' tries are spread over some time. So are ours.
-        again = timed(partial(jc.timescales, model), repeats=10, patience=2, warm_up=False)
-        ours = replace(ours, seconds=min(ours.seconds, again.seconds))
+        ours = timed_again(ours, partial(jc.timescales, model))
         best = min(times, key=times.__getitem__)
         steps = f"{ours.result.steps} steps of {ours.result.method}."
         yield ours.row(case, best, times[best], f"{steps} {jitted}")

@@ -19,7 +19,7 @@ class _Descent(NamedTuple):
     """A times each direction. They are orthonormal."""
 
 
-def minimal_residual(apply: LinearMap, b: Array, rtol: Array | float, max_steps: int) -> Array:
+def minimal_residual(apply: LinearMap, b: Array, rtol: float, max_steps: int) -> Array:
     """Solve A x = b by generalised conjugate residuals, for A near the identity. NaN if it stalls."""
     scale = xp.abs(b).max()
     b = b / xp.where(scale > 0, scale, 1)

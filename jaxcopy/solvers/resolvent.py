@@ -57,7 +57,7 @@ class Resolvent:
             return xp.asarray(False)
         return self.lyapunov.squarings <= _FEW_SQUARINGS
 
-    def __call__(self, r: Array, accuracy: Array | float) -> Array:
+    def __call__(self, r: Array, accuracy: float) -> Array:
         """`accuracy` is that of the N + 1 equations."""
         lyapunov, (r, absorbed) = self.lyapunov, self._absorb(r)
 

@@ -46,7 +46,6 @@ _SLOW_CHEAP_GAIN = 0.25  # The same for cheap steps, which seldom gain more than
 _LEAST_CHEAP_GAIN = 0.5  # If a new shift does not bring them to this, exact steps take over.
 _FAR_SHIFT = 0.3  # Nearer the rate than this share of it, no other shift would help a cheap step.
 _STEPS_PER_SHIFT = 8  # A new shift is not worth its cost to save fewer cheap steps than this.
-_OVERSHOOT = 1.08  # Cheap corrections mostly fall short. Lengthening them saves one step in eight.
 _NEGLIGIBLE = 1 / 16  # Of `rtol`. With less rounding than this, a plain product will do for the residual.
 _ASTRAY = 0.01  # Cheap steps that stall at a wider enclosure may have led astray, so exact ones start afresh.
 
@@ -150,12 +149,11 @@ def _within_closed_class(model: Prepared, rtol: Array) -> _Iterate:
 
     def step(loop: _Loop) -> _Loop:
         old, shift, resolvent = update_if(loop.iterate.needs_shift, shifted, loop)
-        accuracy = _inner_accuracy(old, rtol)
-        found = _correct(model, support, old, shift, resolvent, accuracy)
+        found = _correct(model, support, old, shift, resolvent)
         # Once corrections are tiny they collect in `rest`, where rounding to psi's size cannot lose them.
         settled = old.cheap & (xp.maximum(found.most - 1, 1 - found.least) < inner_solve())
         new = _with_residual(model, pairs, support, old, found, settled, rtol)
-        new, local_error = _with_error(model, support, old, new, found, settled, shift, accuracy)
+        new, local_error = _with_error(model, support, old, new, found, settled, shift)
         report("T2 by inverse iteration", new.error)
         return _Loop(*_with_next_step(first, old, new, shift, settled, local_error, rtol), resolvent)
 
@@ -168,18 +166,8 @@ def _within_closed_class(model: Prepared, rtol: Array) -> _Iterate:
     return while_loop(unfinished, step, start).iterate
 
 
-def _inner_accuracy(old: _Iterate, rtol: Array) -> Array:
-    """For an exact step. The smaller its correction, the less of it must be right."""
-    return xp.clip(rtol / (4 * _margin() * old.enclosure), inner_solve(), loose_inner_solve())
-
-
-def _margin() -> float:
-    """How many times its own residual the error of an inner solve is taken to be."""
-    return loose_inner_solve() / inner_solve()
-
-
 def _correct(
-    model: Prepared, support: Array, old: _Iterate, shift: Array, resolvent: Resolvent, accuracy: Array
+    model: Prepared, support: Array, old: _Iterate, shift: Array, resolvent: Resolvent
 ) -> _Correction:
     """Correct psi, and take the new rate from its growth."""
     before, distance, q = old.psi, old.rate - shift, model.stationary
@@ -187,13 +175,12 @@ def _correct(
     direct = old.cheap & (old.steps == 0)
     source = update_if(direct, lambda _: distance * before, old.residual)
 
-    def cheaply() -> Array:
-        return resolvent.truncated(source) * xp.where(direct, 1, _OVERSHOOT)
+    def exactly() -> Array:
+        return resolvent(source, inner_solve())
 
-    if model.size < LEAST_TRUNCATED_SITES:
-        solved = masked(support, resolvent(source, accuracy))
-    else:
-        solved = masked(support, cond(old.cheap, cheaply, lambda: resolvent(source, accuracy)))
+    can_truncate = model.size >= LEAST_TRUNCATED_SITES
+    solved = cond(old.cheap, lambda: resolvent.truncated(source), exactly) if can_truncate else exactly()
+    solved = masked(support, solved)
     psi, change = cond(direct, lambda: (solved, solved - before), lambda: (before + solved, solved))
     psi, growth = xp.abs(psi), change / before
 
@@ -254,12 +241,11 @@ def _with_error(
     found: _Correction,
     settled: Array,
     shift: Array,
-    accuracy: Array,
 ) -> tuple[_Iterate, Array]:
     """The iterate with its bounds, and the error that the local rates allow."""
     distance, rate, least, most = old.rate - shift, found.rate, found.least, found.most
     # A correction that is not small carries the inverse's own error, and proves nothing.
-    allowance = _margin() * xp.where(old.cheap, inner_solve(), accuracy) * (most - 1 + xp.abs(least - 1))
+    allowance = loose_inner_solve() * (most - 1 + xp.abs(least - 1))
     width = xp.abs(distance * (1 / least - 1 / most + allowance)) + old.rounding
     enclosure = xp.where(least > 0.5, xp.abs(width / rate) + 8 * epsilon(), xp.inf)
 
