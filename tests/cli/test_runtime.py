@@ -24,6 +24,7 @@ def run_python(*arguments, **settings):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="XDG_CACHE_HOME moves the cache folder only on Linux")
+@pytest.mark.slow
 def test_the_cache_heals_and_is_trimmed_only_when_it_grows(tmp_path):
     def was_cached():
         done = run_python("-c", COMPILE_ONE_PROGRAM, XDG_CACHE_HOME=str(tmp_path))

@@ -90,6 +90,7 @@ def test_dask_is_optional(run, tmp_path, monkeypatch):
     assert "jaxcopy[dask]" in err
 
 
+@pytest.mark.slow
 def test_a_killed_scan_resumes_to_the_same_results(run, tmp_path):
     with subprocess.Popen([sys.executable, "-m", "jaxcopy", "scan", *MANY_POINTS, "--out", tmp_path]) as scan:
         while scan.poll() is None and len(list(tmp_path.glob("parts/n*"))) < 3:

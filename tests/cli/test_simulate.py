@@ -27,6 +27,7 @@ def test_it_defaults_to_a_hundred_on_each_site_and_says_so(run):
     assert_follows(report, 1.0)
 
 
+@pytest.mark.slow
 def test_one_on_each_site_is_drawn_over_infinite_c(run, tmp_path):
     names = ["=1+1", "$x$", "c"]
     networkx.write_gml(networkx.complete_graph(names), tmp_path / "triangle.gml")

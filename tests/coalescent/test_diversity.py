@@ -99,6 +99,7 @@ def test_published_benefit_cost_ratios():
 
 
 @pytest.mark.parametrize("reversible", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_gradients_under_jit_and_vmap(reversible):
     rng = np.random.default_rng(0)
     rates, c = random_rates(1, 4, reversible=reversible), random_c(1, 4)

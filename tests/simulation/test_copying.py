@@ -156,6 +156,7 @@ def test_a_card_does_not_wait_for_each_event():
     assert card.deepest_wait(card.compile_for_card(simulate, KEY)) <= 2
 
 
+@pytest.mark.slow
 def test_it_composes_with_jit_and_vmap_and_marks_bad_members():
     def simulate(key, c):
         model = jc.Model.from_rates(RATES, c, 2, reversible=False)

@@ -91,6 +91,7 @@ def test_mergers_form_a_tree_and_infinite_c_merges_at_once():
     assert (runs.mergers[:, :, 0] < runs.mergers[:, :, 1]).all() and not runs.species.any()
 
 
+@pytest.mark.slow
 def test_it_composes_with_jit_and_vmap_and_marks_bad_members():
     def simulate(key, c, sites):
         return jc.simulate_lineages(key, jc.Model.from_rates(RATES, c, reversible=False), sites, replicates=3)

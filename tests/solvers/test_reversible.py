@@ -199,6 +199,7 @@ def test_a_method_that_misses_the_tolerance_says_so():
     assert not found.converged and np.isnan([found.t1, found.t2, found.ratio]).all()
 
 
+@pytest.mark.slow
 def test_vmap_over_m_and_c_marks_bad_members_alone():
     network = jc.Network.from_adjacency(
         random_rates(0, 4, reversible=False) + random_rates(0, 4, reversible=False).T
