@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcopy.inference.loss import Loss, Problem
-from jaxcopy.inference.minimise import descend
+from jaxcopy.inference.minimise import SLOPE_TOLERANCE, descend
 
 SMOOTHNESSES = (100.0, 30.0, 10.0, 3.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.001)
 """The smoothnesses to choose from. Each one's fits start from those of the one before."""
 
 _FOLDS = 10  # The usual number: each fit sees nine tenths of the sites.
 _FEWEST_SITES = 5  # With fewer, holding one out takes away some half of the pairs.
-_SLOPE_TOLERANCE = 5e-4  # Looser than a final fit's, since a score settles long before the rates do.
-# For the folds at the chosen smoothness. At a score's tolerance, the wolves' rate errors are up to 30% off.
-_JACKKNIFE_SLOPE_TOLERANCE = 5e-5
+# Looser than a final fit's, since a score settles long before the rates do. It would leave the wolves' rate
+# errors up to 30% off, so the folds at the chosen smoothness go on to a final fit's.
+_SCORE_SLOPE_TOLERANCE = 5e-4
 # Smoother maps may hide a sharp barrier, and so fail to show that going on would pay.
 _ALWAYS_TRIED_DOWN_TO = 0.3
 
@@ -81,9 +81,7 @@ def cross_validation(
         is_past = len(tried) > candidates.index(chosen.smoothness) + 2 and totals[-1] > totals[-2]
         if is_past and smoothness <= _ALWAYS_TRIED_DOWN_TO:
             break
-    settled = _fit_folds(
-        problem, folds, chosen.smoothness, chosen.points, max_steps, _JACKKNIFE_SLOPE_TOLERANCE
-    )
+    settled = _fit_folds(problem, folds, chosen.smoothness, chosen.points, max_steps, SLOPE_TOLERANCE)
     yield validation._replace(
         point=settled.points.mean(axis=0),
         rate_errors=_jackknife(settled.points[:, : len(problem.links)]),
@@ -111,7 +109,7 @@ def _fit_folds(
     smoothness: float,
     starts: np.ndarray,
     max_steps: int,
-    slope_tolerance: float = _SLOPE_TOLERANCE,
+    slope_tolerance: float = _SCORE_SLOPE_TOLERANCE,
 ) -> _FoldFits:
     """Fit each training problem from its row of `starts`, and score it on the pairs that it lacks."""
     points, squares, weights, unfinished = [], [], [], 0

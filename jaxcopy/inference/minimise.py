@@ -15,7 +15,7 @@ from jaxcopy.errors import ConvergenceError
 from jaxcopy.inference.loss import Loss
 from jaxcopy.progress import report
 
-_SLOPE_TOLERANCE = 1e-5  # The slope of sqrt(loss) at which a fit has converged.
+SLOPE_TOLERANCE = 1e-5  # The slope of sqrt(loss) at which a fit has converged.
 _MEMORY = 200  # A long one pays: the problem is ill-conditioned, and each evaluation is a whole solve.
 _LONGEST_STEP = 2.0  # In any one log rate. Longer steps reach plateaus, where sites are mixed or cut off.
 _FIRST_STEP = 0.5  # Likewise, while no curvature is known that would suggest a length.
@@ -49,7 +49,7 @@ class _Secant(NamedTuple):
 
 
 def descend(
-    loss: Loss, start: np.ndarray, stage: str, max_steps: int, slope_tolerance: float = _SLOPE_TOLERANCE
+    loss: Loss, start: np.ndarray, stage: str, max_steps: int, slope_tolerance: float = SLOPE_TOLERANCE
 ) -> Iterator[Iterate]:
     """Yield the start and each better point, until r = sqrt(loss) is flat, or is lost in its own error."""
     now = _Trial(start, *loss(start))
