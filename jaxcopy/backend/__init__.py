@@ -14,10 +14,10 @@ Code that runs on both engines keeps three rules:
 
 from jaxcopy.backend.arrays import inner, least_at, log_sum_exp, masked, matmul, overwrite, put, transposed
 from jaxcopy.backend.calls import compiled, evaluate, kernel
+from jaxcopy.backend.deferred import Deferrable, deferred, unsent
 from jaxcopy.backend.devices import (
     MOST_ROWS_FOR_ONE_CORE,
     default_device,
-    for_caller,
     has_accelerator,
     prefers_device,
     to_device,
@@ -38,12 +38,13 @@ from jaxcopy.backend.threads import blas_threads_for, one_blas_thread
 
 __all__ = [
     "MOST_ROWS_FOR_ONE_CORE",
+    "Deferrable",
     "blas_threads_for",
     "compiled",
     "cond",
     "default_device",
+    "deferred",
     "evaluate",
-    "for_caller",
     "fori_loop",
     "has_accelerator",
     "inner",
@@ -66,6 +67,7 @@ __all__ = [
     "to_host",
     "transposed",
     "try_in_turn",
+    "unsent",
     "update_if",
     "while_loop",
     "xp",

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend.engine import is_on_host
-from jaxcopy.precision import float_type
+from jaxcopy.precision import float_type, is_double
 
 T = TypeVar("T")
 
@@ -17,10 +16,13 @@ MOST_ROWS_FOR_ONE_CORE = 512  # Beyond this, BLAS and the compiler do well to sh
 _NUMPY_VALUES = (np.ndarray, np.generic, float, int, str)
 
 
+def _is_device_array(leaf: Any) -> bool:
+    """Tracers count. Asking NumPy's types first is several times faster."""
+    return not isinstance(leaf, _NUMPY_VALUES) and isinstance(leaf, Array)
+
+
 def device_arrays(tree: Any) -> list[Array]:
-    """JAX's arrays among the leaves, tracers included. Asking NumPy's types first is several times faster."""
-    leaves = jax.tree.leaves(tree)
-    return [leaf for leaf in leaves if not isinstance(leaf, _NUMPY_VALUES) and isinstance(leaf, Array)]
+    return list(filter(_is_device_array, jax.tree.leaves(tree)))
 
 
 def default_device() -> Any:
@@ -41,7 +43,10 @@ def has_accelerator() -> bool:
 def to_host(tree: T) -> T:
     """Known arrays as NumPy's. On a CPU they share their memory with the originals."""
     fetch = jax.device_get if has_accelerator() else np.asarray
-    return jax.tree.map(lambda leaf: fetch(leaf)[()] if isinstance(leaf, Array) else leaf, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(
+        structure, [fetch(leaf)[()] if _is_device_array(leaf) else leaf for leaf in leaves]
+    )
 
 
 def to_device(tree: T) -> T:
@@ -49,28 +54,28 @@ def to_device(tree: T) -> T:
 
     On a CPU the result may share memory with the original, which must not be changed afterwards.
     """
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = jax.tree.flatten(narrowed(tree))
+    with jax.ensure_compile_time_eval():
+        # Unlike `jnp.asarray`, this compiles nothing for a new shape.
+        moved = iter(jax.device_put([np.asarray(leaf) for leaf in leaves if not _is_device_array(leaf)]))
+    return jax.tree.unflatten(structure, [leaf if _is_device_array(leaf) else next(moved) for leaf in leaves])
+
+
+def narrowed(tree: T) -> T:
+    """NumPy's arrays in the working precision, or an error if that cannot hold them."""
+    if is_double():
+        return tree
     try:
         with np.errstate(over="raise"):
-            on_host = [in_working_precision(leaf) for leaf in leaves if not isinstance(leaf, Array)]
+            return jax.tree.map(in_working_precision, tree)
     except FloatingPointError:
         raise ValueError(
             "A result is beyond the range of float32. Change the unit, or use float64 (jax_enable_x64)."
         ) from None
-    with jax.ensure_compile_time_eval():
-        moved = iter(jax.device_put(on_host))  # Unlike `jnp.asarray`, this compiles nothing for a new shape.
-    return jax.tree.unflatten(
-        structure, [leaf if isinstance(leaf, Array) else next(moved) for leaf in leaves]
-    )
-
-
-def for_caller(tree: T) -> T:
-    """`to_device`, except inside `on_host`, whose code would only fetch the arrays back."""
-    return jax.tree.map(in_working_precision, tree) if is_on_host() else to_device(tree)
 
 
 def in_working_precision(leaf: Any) -> Any:
-    if isinstance(leaf, Array):
+    if _is_device_array(leaf):
         return leaf
     leaf = np.asarray(leaf)
     return leaf.astype(float_type(), copy=False) if leaf.dtype == np.float64 else leaf

@@ -10,7 +10,7 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxcopy.backend import evaluate, has_accelerator, prefers_device, to_device, try_in_turn
+from jaxcopy.backend import evaluate, has_accelerator, prefers_device, to_device, try_in_turn, unsent
 from jaxcopy.coalescent import gradients, methods
 from jaxcopy.coalescent.methods import Job, column_sharding
 from jaxcopy.coalescent.results import Quasistationary, Timescales, one_or_nan, require_converged
@@ -56,7 +56,7 @@ def timescales(
         33.25
     """
     require_model(model)
-    return find_timescales(model, Job(method, tolerance(rtol), "times", column_sharding(devices)))
+    return find_timescales(unsent(model), Job(method, tolerance(rtol), "times", column_sharding(devices)))
 
 
 def find_timescales(model: Model, job: Job) -> Timescales:

@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeVar
 
 from jax import Array
 
-from jaxcopy.backend import cond, fori_loop, matmul, overwrite, put, scan, while_loop, xp
+from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, put, scan, while_loop, xp
 from jaxcopy.linalg.factorisations import solve
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.panels import mirrored, panels, symmetric_product, symmetric_sum
@@ -28,6 +28,7 @@ _KERNEL_ERROR = 0.03  # As a preconditioner's, it still lets each step gain one 
 _LOG_RANGE_PER_FACTOR = 1.6  # Poles this far apart leave about `_KERNEL_ERROR` on a real spectrum.
 _MOST_FACTORS = 10  # Each is an N x N array. Squaring makes up for any that are missing.
 _MOST_SQUARINGS = 40
+_MOST_EXACT_ROWS = 40  # Up to here NumPy sums G over all mode pairs sooner than it builds the factors.
 
 
 Chosen = TypeVar("Chosen")
@@ -49,6 +50,11 @@ def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, slow: i
     """G for A = -U diag(rates) U^T, without the pairs among the `slow` slowest modes. Float32 is enough."""
     size, x = len(rates), rates + shift / 2
     u, is_fast = vectors.astype(xp.float32), xp.arange(size) >= slow
+
+    if is_on_host() and size <= _MOST_EXACT_ROWS:
+        kernel = overwrite(1 / (x[:, None] + x[None, :]), (slice(slow),) * 2, 0).astype(xp.float32)
+        diagonals = (u[:, :, None] * u[:, None, :]).reshape(size, -1)
+        return matmul(diagonals * kernel.ravel(), diagonals.T).astype(rates.dtype)
 
     def matrix_function(values: Array, rows: slice, modes: int = size) -> Array:
         """A panel of U diag(values) U^T."""

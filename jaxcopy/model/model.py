@@ -8,7 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.backend import evaluate, for_caller, log_sum_exp, on_host, to_device, to_host, xp
+from jaxcopy.backend import (
+    Deferrable,
+    deferred,
+    evaluate,
+    log_sum_exp,
+    on_host,
+    to_device,
+    to_host,
+    unsent,
+    xp,
+)
 from jaxcopy.checks import non_negative, per_site
 from jaxcopy.model.detailed_balance import Balance, balance
 from jaxcopy.model.validation import require_closed_class, require_coalescence
@@ -42,7 +52,7 @@ class Structure(NamedTuple):
 
 
 @pytree
-class Model:
+class Model(Deferrable):
     """The rates at which lineages hop between sites, and merge on them.
 
     Back in time, a lineage on site i hops to j at rate m_ij / M, and two on i merge at rate c_i / M. Build
@@ -72,7 +82,7 @@ class Model:
     @property
     def num_sites(self) -> int:
         """The number of sites, N."""
-        return self._rates.size
+        return unsent(self)._rates.size
 
     @property
     def labels(self) -> Labels:
@@ -108,7 +118,7 @@ class Model:
             5.0
         """
         require_network(network)
-        weights, size, common = incoming_weights(network), network.num_sites, None
+        weights, size, common = incoming_weights(unsent(network)), network.num_sites, None
         shares, strengths = evaluate(_shares, weights)
         if is_traced(m) and not jnp.shape(m):
             common = _CommonRate(non_negative("m", m), shares)
@@ -199,7 +209,7 @@ def require_model(model: Any) -> None:
         raise ValueError(
             f"model is a {type(model).__name__}. Build one with Model.from_network or from_rates."
         )
-    shape = np.shape(model.c)
+    shape = np.shape(unsent(model).c)
     if len(shape) > 1:
         raise ValueError(f"model is a batch of shape {shape[:-1]}. Map over it with jax.vmap.")
     if shape != (model.num_sites,):
@@ -274,7 +284,6 @@ def _assemble(
         reversible = found is not None
     if not is_traced(c):
         require_coalescence(c, closed)
-    size = size if is_traced(size) else np.array(size)  # The caller may go on changing the original.
-    leaves: tuple[Matrix, Any, Any] = for_caller((rates, c, size))
+    size = size if is_traced(size) else size.copy()  # The caller may go on changing the original.
     connected = not is_traced(rates) and bool(closed.all())
-    return Model(*leaves, bool(reversible), labels, Structure(connected, found), common)
+    return deferred(Model(rates, c, size, bool(reversible), labels, Structure(connected, found), common))

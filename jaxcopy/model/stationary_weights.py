@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import fori_loop, is_on_host, matmul, try_in_turn, while_loop, xp
+from jaxcopy.backend import blas_threads_for, fori_loop, is_on_host, matmul, try_in_turn, while_loop, xp
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.null_vector import log_null_vector
 from jaxcopy.memory import device_memory, square_bytes
@@ -41,7 +41,8 @@ def stationary_weights(within: Matrix, closed: Array, can_eliminate: bool) -> We
     if within.size > _MOST_SMALL_SITES:
         followed = _follow_chain(within, closed, can_eliminate)
     elif is_on_host() and within.size > 1 and closed.all():
-        followed = _square_chain(within)
+        with blas_threads_for(within.size):
+            followed = _square_chain(within)
     else:
         return eliminate()
     return try_in_turn(followed, [eliminate] * can_eliminate, lambda weights: xp.isinf(weights.error))

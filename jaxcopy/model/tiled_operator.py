@@ -98,8 +98,9 @@ class TiledPairs:
 
     def symmetric_outer(self, u: Array, v: Array) -> Array:
         """u_i v_j + v_i u_j"""
-        half = self.rows(u) * self.columns(v)
-        return half + self.transpose(half) if is_on_host() else half + self.columns(u) * self.rows(v)
+        if is_on_host():  # BLAS takes one pass over the result, and NumPy's broadcasts would take three.
+            return matmul(xp.concatenate([u, v]).T, xp.concatenate([v, u]))[None, None]
+        return self.rows(u) * self.columns(v) + self.columns(u) * self.rows(v)
 
     def weighted_sums(self, x: Array, v: Array) -> Array:
         """The sum over i of v_i x_ij, for each j."""
@@ -112,7 +113,7 @@ class TiledPairs:
     def with_diagonal(self, x: Array, v: Array) -> Array:
         """x with the diagonal v. On the host x is overwritten."""
         if is_on_host():
-            np.fill_diagonal(np.asarray(x[0, 0]), v)
+            np.asarray(x).flat[:: v.size + 1] = v
             return x
         return self.sharded(xp.where(self.together, self.rows(v), x))
 

@@ -6,12 +6,16 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxcopy.backend import least_at, xp
 from jaxcopy.networks.components import within_components
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.networks.matrices import Dense, Matrix
 from jaxcopy.networks.network import Labels
+
+_MOST_SQUARED_SITES = 64  # Up to here three matrix products take less time than SciPy's checks of its input.
 
 
 def require_closed_class(rates: Matrix, labels: Labels | None) -> np.ndarray:
     """Which sites form the closed class, or an error that names the classes if there are several."""
+    if _is_closely_connected(rates):
+        return np.ones(rates.size, bool)
     entries = rates.entries()
     if (bad := np.flatnonzero(~np.isfinite(entries.values))).size:
         raise ValueError(
@@ -41,6 +45,17 @@ def require_closed_class(rates: Matrix, labels: Labels | None) -> np.ndarray:
         "Lineages in different ones never merge. Link them, or keep the largest strongly connected component "
         "with --largest-component."
     )
+
+
+def _is_closely_connected(rates: Matrix) -> bool:
+    """Whether a small matrix is finite, and every site reaches every other within eight hops."""
+    if not isinstance(rates, Dense) or rates.size > _MOST_SQUARED_SITES:
+        return False
+    values = np.asarray(rates.values)
+    paths = (values > 0) + np.eye(rates.size)
+    for _ in range(3):
+        paths = paths @ paths
+    return bool(paths.all() and np.isfinite(values).all())
 
 
 def require_coalescence(c: np.ndarray, closed: np.ndarray) -> None:

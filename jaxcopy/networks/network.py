@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
-from jaxcopy.backend import evaluate, for_caller, to_device, to_host, xp
+from jaxcopy.backend import Deferrable, deferred, evaluate, to_device, to_host, unsent, xp
 from jaxcopy.checks import non_negative, real_array
 from jaxcopy.networks.entries import Entries, checked_square
 from jaxcopy.networks.matrices import Dense, Matrix, store
@@ -33,7 +33,7 @@ def checked_labels(labels: Sequence[Hashable] | None, num_sites: int) -> Labels 
 
 
 @pytree
-class Network:
+class Network(Deferrable):
     """Sites and weighted links. A link u -> v points forward in time: v copies from u.
 
     Build one with `from_adjacency`, `from_networkx`, `read_network` or a generator such as `ring`. It is a
@@ -56,7 +56,7 @@ class Network:
     @property
     def num_sites(self) -> int:
         """The number of sites, N."""
-        return self._incoming.size
+        return unsent(self)._incoming.size
 
     @property
     def labels(self) -> Labels:
@@ -108,7 +108,7 @@ class Network:
                 "Make the matrix symmetric, or leave out directed=False."
             )
         directed = bool(directed or not symmetric)
-        return cls(for_caller(store(incoming)), directed, checked_labels(labels, weights.size))
+        return deferred(cls(store(incoming), directed, checked_labels(labels, weights.size)))
 
     @classmethod
     def from_networkx(cls, graph: "networkx.Graph", weight: str | None = "weight") -> "Network":

@@ -98,7 +98,7 @@ def test_published_benefit_cost_ratios():
     assert found == pytest.approx([6.52373875125469, -446.032810964043], rel=1e-8)
 
 
-@pytest.mark.parametrize("reversible", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("reversible", [True, False])
 @pytest.mark.slow
 def test_gradients_under_jit_and_vmap(reversible):
     rng = np.random.default_rng(0)

@@ -1,0 +1,72 @@
+"""Networks and models that stay on the host until their arrays are first read.
+
+Both are built, checked and prepared by NumPy. Sending the arrays to the device and back between those steps
+took a sixth of a loop over small networks on a CPU, with JAX 0.12.1.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import jax
+
+from jaxcopy.backend.devices import device_arrays, narrowed, to_device
+from jaxcopy.backend.engine import is_on_host
+from jaxcopy.precision import is_double
+from jaxcopy.tracing import fields_of
+
+
+class _Waiting(NamedTuple):
+    on_host: Any
+    """The same object, with NumPy's arrays."""
+    is_double: bool
+    device: Any
+    """JAX's settings when it was built, which may be others by the time that it is read."""
+
+
+class Deferrable:
+    """Base of a `pytree` that `deferred` may leave without its arrays. Reading one of them sends them all."""
+
+    if not TYPE_CHECKING:  # Or the type checker would allow any attribute.
+
+        def __getattr__(self, name: str) -> Any:
+            if name in fields_of(type(self)):
+                self._send()
+            return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._send()
+        return vars(self)
+
+    def _send(self) -> None:
+        if waiting := vars(self).get("_waiting"):
+            with jax.enable_x64(waiting.is_double), jax.default_device(waiting.device):
+                vars(self).update(to_device(_arrays(waiting.on_host)))
+            vars(self).pop("_waiting", None)
+
+
+T = TypeVar("T", bound=Deferrable)
+
+
+def _arrays(value: Any) -> dict[str, Any]:
+    kind: Any = type(value)
+    return {name: getattr(value, name) for name in fields_of(kind)}
+
+
+def deferred(built: Any) -> Any:
+    """`built` with arrays that read as JAX's, or inside `on_host` as NumPy's. Never change them later."""
+    arrays = _arrays(built)
+    if not is_on_host() and device_arrays(arrays):
+        return dataclasses.replace(built, **to_device(arrays))
+    built = dataclasses.replace(built, **narrowed(arrays))
+    if is_on_host():
+        return built
+    result = object.__new__(type(built))
+    vars(result).update({name: value for name, value in vars(built).items() if name not in arrays})
+    vars(result)["_waiting"] = _Waiting(built, is_double(), jax.default_device.value)
+    return result
+
+
+def unsent(value: T) -> T:
+    """`value` with NumPy's arrays if they are still on the host, and otherwise as it is. It moves nothing."""
+    waiting = vars(value).get("_waiting")
+    return waiting.on_host if waiting else value
