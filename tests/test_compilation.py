@@ -11,6 +11,7 @@ import reference
 
 import jaxcopy as jc
 from experiments.benchmarks.jobs import by_scipy
+from jaxcopy.backend import calls, engine
 from jaxcopy.model import tiled_operator
 
 
@@ -99,3 +100,18 @@ def test_memory_stays_flat_over_a_loop_of_different_networks():
     finally:
         tracemalloc.stop()
     assert np.all(np.subtract(after, before) <= [200_000, 0])  # One matrix kept from each would be 800 kB.
+
+
+def test_a_lanczos_kernel_takes_no_fresh_array_at_each_step(monkeypatch):
+    launch, temporary = calls._launch, []
+
+    def watched(function, arguments, static, donate):
+        if function.__name__ == "_advance" and not temporary:
+            with engine.using(jax.numpy):
+                program = jax.jit(function, donate_argnums=donate, keep_unused=True).lower(*arguments)
+            temporary.append(program.compile().memory_analysis().temp_size_in_bytes / arguments[1].nbytes)
+        return launch(function, arguments, static, donate)
+
+    monkeypatch.setattr(calls, "_launch", watched)
+    jc.timescales(jc.Model.from_network(scale_free(900)))
+    assert temporary[0] < 0.1

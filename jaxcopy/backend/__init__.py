@@ -13,7 +13,7 @@ Code that runs on both engines keeps three rules:
 """
 
 from jaxcopy.backend.arrays import inner, least_at, log_sum_exp, masked, matmul, overwrite, put, transposed
-from jaxcopy.backend.calls import compiled, evaluate, kernel
+from jaxcopy.backend.calls import compiled, evaluate, kernel, workspace_like
 from jaxcopy.backend.deferred import Deferrable, deferred, unsent
 from jaxcopy.backend.devices import (
     MOST_ROWS_FOR_ONE_CORE,
@@ -70,5 +70,6 @@ __all__ = [
     "unsent",
     "update_if",
     "while_loop",
+    "workspace_like",
     "xp",
 ]

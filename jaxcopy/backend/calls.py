@@ -18,7 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 @functools.cache
 def compiled(function: F, static: tuple[int, ...] = (), donate: tuple[int, ...] = ()) -> F:
     """`jax.jit` of a function that is written against `xp`. It may be called from inside `on_host`."""
-    jitted = jax.jit(function, static_argnums=static, donate_argnums=donate)
+    # An argument that is dropped as unused, as a workspace would be, lends no memory.
+    jitted = jax.jit(function, static_argnums=static, donate_argnums=donate, keep_unused=bool(donate))
 
     def call(*arguments: Any) -> Any:
         with using(jnp):
@@ -60,6 +61,15 @@ def kernel(*, static: tuple[int, ...] = (), donate: tuple[int, ...] = ()) -> Cal
         return call  # type: ignore[return-value]
 
     return decorate
+
+
+def workspace_like(array: Any) -> Any:
+    """An array that a loop on the host donates to each call of a kernel, or None where there is no kernel.
+
+    The kernel returns its largest temporary array in that one's place. Otherwise a CPU takes fresh pages for
+    it at each call, which on JAX 0.12.1 adds half to the time of a Lanczos step at N = 4000.
+    """
+    return compiled(jnp.zeros_like)(array) if is_on_host() and device_arrays(array) else None
 
 
 def _launch(function: Callable[..., T], arguments: tuple, static: tuple, donate: tuple) -> T:

@@ -15,18 +15,20 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxcopy.backend import fori_loop, inner, kernel, overwrite, select, while_loop, xp
+from jaxcopy.backend import fori_loop, inner, kernel, overwrite, select, while_loop, workspace_like, xp
 from jaxcopy.compiler import materialised, repeat
 from jaxcopy.linalg.tridiagonal import Ritz, Tridiagonal, lowest_ritz
 
 
 class Operator(Protocol):
-    """A pytree with (A + shift) x = y + transpose(y), for y = half(x).
+    """A pytree with (A + shift) x = y + transpose(y), for y = half(moved(x), x).
 
-    Kept apart, the two fuse with the two parts of a step.
+    `moved` is the costly product. Kept apart, the other two fuse with the two parts of a step.
     """
 
-    def half(self, x: Array) -> Array: ...
+    def moved(self, x: Array) -> Array: ...
+
+    def half(self, moved: Array, x: Array) -> Array: ...
 
     def transpose(self, y: Array) -> Array: ...
 
@@ -49,6 +51,8 @@ class Recurrence(NamedTuple):
     """Every d_k. The recurrence amplifies rounding, so a second pass must repeat the first exactly."""
     samples: Any = None
     """A row of chosen entries of each q_k, which give those of the eigenvector with no second pass."""
+    workspace: Any = None
+    """Where a kernel puts its product, from `backend.workspace_like`."""
 
 
 Sampler = Callable[[Array], Array]
@@ -75,24 +79,35 @@ def step(operator: Operator, state: Recurrence, sample: Sampler | None = None) -
     if sample:
         row = sample(state.next_vector) / state.beta
         state = state._replace(samples=overwrite(state.samples, state.matrix.size, row))
-    half_p, next_vector, beta, pivot = _advance(
-        operator, state.half_p, state.next_vector, state.beta, state.pivot, None
+    after = _advanced(operator, state)
+    return with_row(after, after.pivot + state.beta**2 / state.pivot - state.shift)
+
+
+def _advanced(operator: Operator, state: Recurrence, pivot: Array | None = None) -> Recurrence:
+    half_p, next_vector, workspace, beta, pivot = _advance(
+        operator, state.half_p, state.next_vector, state.workspace, state.beta, state.pivot, pivot
     )
-    alpha = pivot + state.beta**2 / state.pivot - state.shift
-    return with_row(state._replace(half_p=half_p, next_vector=next_vector, beta=beta, pivot=pivot), alpha)
+    return state._replace(half_p=half_p, next_vector=next_vector, workspace=workspace, beta=beta, pivot=pivot)
 
 
-@kernel(donate=(1, 2))
+@kernel(donate=(1, 2, 3))
 def _advance(
-    operator: Operator, half_p: Array, vector: Array, beta: Array, last_pivot: Array, pivot: Array | None
-) -> tuple[Array, Array, Array, Array]:
-    """From vector = beta q_k: half of p_k, beta_k q_(k+1), beta_k, and d_k unless that `pivot` is given."""
+    operator: Operator,
+    half_p: Array,
+    vector: Array,
+    workspace: Any,
+    beta: Array,
+    last_pivot: Array,
+    pivot: Array | None,
+) -> tuple:
+    """From vector = beta q_k: half of p_k, beta_k q_(k+1), the workspace, beta_k, and d_k if not given."""
     scale, carried = xp.asarray(1 / beta, vector.dtype), xp.asarray(beta / last_pivot, vector.dtype)
-    half_p = materialised(scale * operator.half(vector) - carried * half_p)
+    moved = operator.moved(vector)
+    half_p = materialised(scale * operator.half(moved, vector) - carried * half_p)
     if pivot is None:
         pivot = materialised(2 * inner(half_p, vector) / beta)  # Then it rounds as in a second pass.
     vector = half_p + operator.transpose(half_p) - xp.asarray(pivot / beta, vector.dtype) * vector
-    return half_p, vector, xp.sqrt(inner(vector, vector)), pivot
+    return half_p, vector, None if workspace is None else moved, xp.sqrt(inner(vector, vector)), pivot
 
 
 def with_row(state: Recurrence, alpha: Array) -> Recurrence:
@@ -154,8 +169,9 @@ def converge(
     left = xp.full((), xp.inf) if ritz is None else shortfall(ritz)
     # A recurrence that is exhausted from the start needs only the look.
     blocks = select(state.exhausted, xp.asarray(0), xp.asarray(1))
+    state = state._replace(workspace=workspace_like(state.next_vector))
     found = while_loop(unfinished, advance, _Search(state, unknown if ritz is None else ritz, left, blocks))
-    return found.ritz, found.recurrence
+    return found.ritz, found.recurrence._replace(workspace=None)
 
 
 def combine(operator: Operator, total: Array, state: Recurrence, end: Recurrence, weights: Array) -> Array:
@@ -164,13 +180,9 @@ def combine(operator: Operator, total: Array, state: Recurrence, end: Recurrence
     def add(k: Array, so_far: tuple[Array, Recurrence]) -> tuple[Array, Recurrence]:
         total, state = so_far
         total = _add_multiple(total, state.next_vector, weights[k] / state.beta)
-        half_p, next_vector, _, pivot = _advance(
-            operator, state.half_p, state.next_vector, state.beta, state.pivot, end.pivots[k]
-        )
-        return total, state._replace(
-            half_p=half_p, next_vector=next_vector, beta=end.matrix.couplings[k], pivot=pivot
-        )
+        return total, _advanced(operator, state, end.pivots[k])._replace(beta=end.matrix.couplings[k])
 
+    state = state._replace(workspace=workspace_like(state.next_vector))
     total, _ = repeat(state.matrix.size, end.matrix.size, add, (total, state))
     return total
 

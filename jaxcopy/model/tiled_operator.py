@@ -69,9 +69,9 @@ class TiledPairs:
         moved = unfused(lambda y: self.sharded(jax.vmap(self.product)(y)), columns, self.present[0, 0])
         return moved.reshape(x.shape)
 
-    def half(self, x: Array) -> Array:
+    def half(self, moved: Array, x: Array) -> Array:
         """One lineage's part of the image of x, with half of the merging. Its transpose is the other's."""
-        return self._with_merging(self.moved(x), x, 0.5)
+        return self._with_merging(moved, x, 0.5)
 
     def completed(self, moved: Array, x: Array) -> Array:
         """The image of x from `moved(x)`. It is exactly symmetric: iterations amplify any difference."""

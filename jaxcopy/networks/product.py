@@ -21,6 +21,7 @@ from jaxcopy.tracing import pytree
 
 BLOCK = 48  # So many columns at a time keep the gathers within the cache.
 _UNROLL = 24  # More gathers than this in one pass compile slowly and gain nothing.
+_MOST_STACKED = 2**22  # Entries. More would take memory and time to copy, and hide the cost of a loop.
 _CACHED_NUMBERS = 2**17  # A megabyte, which the host's cache holds between two products.
 
 
@@ -113,7 +114,7 @@ class CompressedProduct:
         from jax.experimental.sparse import BCSR  # Slow to import, and only large networks need it.
 
         room, copies = 1 << matrix.nnz.bit_length(), np.arange(blocks, dtype=np.int32)[:, None]
-        if blocks * room > size**2 // 2:  # Too much memory, and so many entries hide the cost of a loop.
+        if blocks * room > min(size**2 // 2, _MOST_STACKED):
             copies = copies[:1]
 
         def repeated(entries: np.ndarray, step: int, length: int) -> np.ndarray:

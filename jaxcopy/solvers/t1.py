@@ -54,8 +54,11 @@ class _Deflated:
     null: Array
     """Scaled by the root of half the distance that it is moved."""
 
-    def half(self, x: Array) -> Array:
-        return self.product(x) + self.null * inner(self.null, x)
+    def moved(self, x: Array) -> Array:
+        return self.product(x)
+
+    def half(self, moved: Array, x: Array) -> Array:
+        return moved + self.null * inner(self.null, x)
 
     def transpose(self, y: Array) -> Array:
         return y

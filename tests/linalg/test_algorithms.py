@@ -34,8 +34,11 @@ def run(request):
 class Shifted:
     matrix: jax.Array
 
-    def half(self, x):
-        return self.matrix @ x / 2
+    def moved(self, x):
+        return self.matrix @ x
+
+    def half(self, moved, x):
+        return moved / 2
 
     def transpose(self, y):
         return y
