@@ -132,7 +132,7 @@ def _verdict(report: dict[str, Any]) -> str:
         return "One site has no structure, so an unstructured model applies exactly."
     name = "T1" if report["reversible"] or report["t3"] is None else "T3"
     factor = report["t2"] / report[name.lower()]
-    comparison = f"T2 is {math.floor(factor * 10 + 1e-6) / 10:g} times {name}"  # 9.97 must not read as 10.
+    comparison = f"T2 is {math.floor(factor * 10 + 1e-6) / 10:.1f} times {name}"  # 9.97 must not read as 10.
     if report["separated"] is None:
         return f"{comparison}, but without T3 it is not known whether the timescales separate."
     if report["separated"]:
