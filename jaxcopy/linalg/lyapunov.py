@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 from jax import Array
 
 from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, put, scan, while_loop, xp
-from jaxcopy.linalg.factorisations import solve
+from jaxcopy.linalg.factorisations import orthonormal_columns, solve
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.panels import mirrored, panels, symmetric_product, symmetric_sum
 from jaxcopy.precision import epsilon, negligible_remainder
@@ -27,6 +27,8 @@ from jaxcopy.tracing import pytree
 _KERNEL_ERROR = 0.03  # As a preconditioner's, it still lets each step gain one or two digits.
 _LOG_RANGE_PER_FACTOR = 1.6  # Poles this far apart leave about `_KERNEL_ERROR` on a real spectrum.
 _MOST_FACTORS = 10  # Each is an N x N array. Squaring makes up for any that are missing.
+_MOST_ISOLATED = 4  # Slow modes that may get a pole each. The rest of the spectrum needs the other factors.
+_LEAST_SEARCHED_ROWS = 100  # With fewer, factors cost too little to look for such modes.
 _MOST_SQUARINGS = 40
 _MOST_EXACT_ROWS = 40  # Up to here NumPy sums G over all mode pairs sooner than it builds the factors.
 
@@ -168,12 +170,11 @@ class Factored:
         highest = 2 * xp.abs(xp.diag(a)).max() + xp.abs(shift)
         a = a - 2 * highest * null
         resolvent = solve(shift * eye - a, eye - null)
-        lowest = xp.clip(1 / _spectral_radius(resolvent) - shift / 2, epsilon() * highest, highest)
-        log_range = xp.nan_to_num(xp.log(highest / lowest))
-        count = xp.clip(xp.ceil(log_range / _LOG_RANGE_PER_FACTOR), 1, _MOST_FACTORS).astype(int)
+        moduli = _largest_moduli(resolvent, _MOST_ISOLATED + 1 if len(a) >= _LEAST_SEARCHED_ROWS else 1)
+        poles, count = _poles(xp.clip(1 / moduli - shift / 2, epsilon() * highest, highest), highest)
 
         def add_factor(k: Array, state: _Factoring) -> _Factoring:
-            pole = lowest * xp.exp(log_range * (k + 0.5) / count)
+            pole = poles[k]
             solved = solve((pole + shift / 2) * eye - a, state.remainder)
             factor = xp.sqrt(2 * pole) * solved
             return _Factoring(
@@ -265,12 +266,27 @@ class Factored:
 Lyapunov = Diagonalised | Factored
 
 
-def _spectral_radius(matrix: Array) -> Array:
-    """A rough value, from the growth of a vector over ten products, after six to settle."""
+def _poles(slowest: Array, highest: Array) -> tuple[Array, Array]:
+    """The p_k and how many to use, for a spectrum that starts with `slowest` and ends at `highest`.
 
-    def grow(x: Array, _: Array) -> tuple[Array, Array]:
-        x = matmul(matrix, x)
-        return x / xp.abs(x).max(), xp.log(xp.abs(x).max())
+    They are spread evenly in the logarithm. But a weak link leaves a mode far below all others, and one pole
+    on that mode does more than the many that would span the gap. So the first few may be taken singly.
+    """
+    k, log_ranges = xp.arange(_MOST_FACTORS), xp.nan_to_num(xp.log(highest / slowest))
+    needed = xp.arange(len(slowest)) + xp.maximum(xp.ceil(log_ranges / _LOG_RANGE_PER_FACTOR), 1)
+    isolated = needed.argmin()
+    count = xp.minimum(needed[isolated], _MOST_FACTORS).astype(int)
+    spread = slowest[isolated] * xp.exp(log_ranges[isolated] * (k - isolated + 0.5) / (count - isolated))
+    return xp.where(k < isolated, slowest[xp.minimum(k, isolated)], spread), count
 
-    _, growth = scan(grow, generic_vector((len(matrix),)), xp.arange(16))
-    return xp.nan_to_num(xp.exp(growth[6:].mean()))
+
+def _largest_moduli(matrix: Array, count: int) -> Array:
+    """Of its eigenvalues, roughly: how orthogonal vectors grow in ten products, after six to settle."""
+
+    def grow(block: Array, _: Array) -> tuple[Array, Array]:
+        image = matmul(matrix, block)
+        block = orthonormal_columns(image)
+        return block, xp.log(xp.abs((block * image).sum(axis=0)))
+
+    _, growth = scan(grow, generic_vector((len(matrix), count)), xp.arange(16))
+    return xp.nan_to_num(xp.exp(growth[6:].mean(axis=0)))

@@ -44,6 +44,10 @@ _CHEAP_APPROACH = 0.8  # Nearer, the truncated inverse's own error in the rate w
 _SLOW_GAIN = 0.04  # A step that shrinks the enclosure by less is worth a new shift.
 _SLOW_CHEAP_GAIN = 0.25  # The same for cheap steps, which seldom gain more than a digit.
 _LEAST_CHEAP_GAIN = 0.5  # If a new shift does not bring them to this, exact steps take over.
+_MEMORY = (
+    2 / 3
+)  # The earlier steps' weight in the mean gain. On a stiff model, float32 makes each one erratic.
+_BEST_CHEAP_GAIN = 0.01  # A better one comes from an enclosure that had been infinite, and says nothing.
 _FAR_SHIFT = 0.3  # Nearer the rate than this share of it, no other shift would help a cheap step.
 _STEPS_PER_SHIFT = 8  # A new shift is not worth its cost to save fewer cheap steps than this.
 _NEGLIGIBLE = 1 / 16  # Of `rtol`. With less rounding than this, a plain product will do for the residual.
@@ -72,6 +76,8 @@ class _Iterate(NamedTuple):
     needs_shift: Array
     cheap: Array
     """Whether the next step uses the truncated inverse."""
+    cheap_gain: Array
+    """The running mean of what cheap steps have gained at this shift."""
     steps_at_shift: Array
 
 
@@ -125,6 +131,7 @@ def _first_iterate(model: Prepared) -> _Iterate:
         steps=xp.asarray(0),
         needs_shift=xp.asarray(True),
         cheap=xp.asarray(model.size >= LEAST_TRUNCATED_SITES),
+        cheap_gain=xp.ones(()),
         steps_at_shift=xp.asarray(0),
     )
 
@@ -279,14 +286,18 @@ def _with_next_step(
     """
     distance, rate, error, enclosure = old.rate - shift, new.rate, new.error, new.enclosure
     gain, can_shift = enclosure / old.enclosure, distance > near_shift() * rate
-    cheap_gain = xp.where(settled, local_error / old.error, gain)
+    latest = xp.maximum(xp.where(settled, local_error / old.error, gain), _BEST_CHEAP_GAIN)
+    cheap_gain = xp.where(old.steps_at_shift > 2, old.cheap_gain**_MEMORY * latest ** (1 - _MEMORY), latest)
     # Cheap steps are judged once they have had two tries at a shift, unless they will soon finish.
     judged = (old.steps_at_shift >= 2) & ~(error * cheap_gain**_STEPS_PER_SHIFT < rtol)
-    reshift = judged & ~(cheap_gain < _SLOW_CHEAP_GAIN) & (distance > _FAR_SHIFT * rate) & (enclosure < 1)
+    # Once the enclosure meets `rtol`, only fast modes are left, and no shift changes those.
+    shift_may_help = (distance > _FAR_SHIFT * rate) & (rtol < enclosure) & (enclosure < 1)
+    reshift = judged & ~(cheap_gain < _SLOW_CHEAP_GAIN) & shift_may_help
     gaining = ~judged | reshift | (cheap_gain < _LEAST_CHEAP_GAIN)
     new = new._replace(
         needs_shift=xp.where(old.cheap, reshift, (old.steps > 0) & ~(gain < _SLOW_GAIN) & can_shift),
         cheap=old.cheap & gaining,
+        cheap_gain=cheap_gain,
     )
     broken = ~xp.isfinite(rate) | xp.isnan(error)
     astray = old.cheap & ~(error <= rtol) & (broken | (~gaining & ~(enclosure < _ASTRAY)))

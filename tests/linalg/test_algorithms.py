@@ -159,3 +159,17 @@ def test_null_vector_across_panels(run):
     rates = reference.random_rates(0, 70, reversible=False, density=0.05)
     q = np.exp(run(log_null_vector, rates))
     np.testing.assert_allclose(q / q.sum(), reference.stationary(rates), rtol=1e-10)
+
+
+def test_isolated_slow_modes_cost_the_lyapunov_solver_one_factor_each(run):
+    rates = scipy.linalg.block_diag(*(reference.random_rates(k, 60, reversible=False) for k in range(2)))
+    rates[0, -1] = rates[-1, 0] = 1e-4
+    a, r = rates - np.diag(rates.sum(axis=1)) - 1e-7 * np.eye(120), np.eye(120)
+
+    def solve(a):
+        solver = Factored.build(a, xp.ones(120), xp.zeros(120), xp.zeros(()))
+        return solver.solve(r), solver.count
+
+    found, count = run(solve, a)
+    assert_close(found, scipy.linalg.solve_continuous_lyapunov(-a, r), 1e-5)
+    assert count <= 4  # Poles spread evenly over these eight decades would take all ten.
