@@ -44,14 +44,15 @@ _CHEAP_APPROACH = 0.8  # Nearer, the truncated inverse's own error in the rate w
 _SLOW_GAIN = 0.04  # A step that shrinks the enclosure by less is worth a new shift.
 _SLOW_CHEAP_GAIN = 0.25  # The same for cheap steps, which seldom gain more than a digit.
 _LEAST_CHEAP_GAIN = 0.5  # If a new shift does not bring them to this, exact steps take over.
-_MEMORY = (
-    2 / 3
-)  # The earlier steps' weight in the mean gain. On a stiff model, float32 makes each one erratic.
-_BEST_CHEAP_GAIN = 0.01  # A better one comes from an enclosure that had been infinite, and says nothing.
+_MEMORY = 2 / 3  # The weight of earlier steps in the mean gain, since float32 makes a stiff model's erratic.
+_BEST_CHEAP_GAIN = 0.01  # A step seems to shrink the error further only if that had been infinite.
 _FAR_SHIFT = 0.3  # Nearer the rate than this share of it, no other shift would help a cheap step.
 _STEPS_PER_SHIFT = 8  # A new shift is not worth its cost to save fewer cheap steps than this.
 _NEGLIGIBLE = 1 / 16  # Of `rtol`. With less rounding than this, a plain product will do for the residual.
 _ASTRAY = 0.01  # Cheap steps that stall at a wider enclosure may have led astray, so exact ones start afresh.
+# For P and Q the shift keeps this many roundings of the fastest rate away from a stiff model's rate, since a
+# nearer one would amplify the resolvent's own error. But it stays within this share of the rate.
+_SHIFT_MARGIN, _FARTHEST_SHIFT = 1e5, 1e-3
 
 
 class _Iterate(NamedTuple):
@@ -77,7 +78,7 @@ class _Iterate(NamedTuple):
     cheap: Array
     """Whether the next step uses the truncated inverse."""
     cheap_gain: Array
-    """The running mean of what cheap steps have gained at this shift."""
+    """The factor by which cheap steps at this shift shrink the error: a running geometric mean."""
     steps_at_shift: Array
 
 
@@ -96,7 +97,8 @@ def solve(model: Prepared, request: Request) -> Solution:
     if not wants_vectors:
         return Solution(slowest, rate, error, found.steps)
     start = xp.where(model.closed_pairs & model.closed.all(), found.psi, open_pairs(model.c))
-    resolvent = general_resolvent(model, -rate * (1 - near_shift()))
+    margin = xp.minimum(_SHIFT_MARGIN * epsilon() * model.fastest / rate, _FARTHEST_SHIFT)
+    resolvent = general_resolvent(model, -rate * (1 - xp.maximum(margin, near_shift())))
     vectors = refined_vectors(model, resolvent, rate, start, request.rtol, defined & (error < near_shift()))
     return Solution(slowest, rate, error, found.steps, vectors._replace(defined=defined))
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import reference
+import scipy.linalg
 import scipy.optimize
 import scipy.sparse.linalg
 from reference import assert_close, random_c, random_rates
@@ -214,3 +215,17 @@ def test_a_long_one_way_cycle_on_which_cheap_steps_overshoot_the_rate(seed):
     for _ in range(100):
         psi = factors.solve(psi / psi.max())
     assert jc.timescales(model, method="inverse").t2 == pytest.approx(psi.max(), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_gradient_across_a_weak_link_between_directed_clusters(seed):
+    rates = scipy.linalg.block_diag(
+        *(random_rates(seed + k, 52, reversible=False, density=0.1) for k in (0, 9))
+    )
+    rates[0, -1], rates[52, 1] = 1e-6, 2e-6
+
+    def t2(c):
+        return jc.timescales(jc.Model.from_rates(rates, c)).t2
+
+    # Merging within a cluster is quick, so T2 is nearly linear in 1 / c.
+    assert_close(jax.grad(t2)(1.0), 2 * (t2(2.0) - t2(1.0)), 0.05)
