@@ -12,7 +12,7 @@ import jax
 from jaxcopy.backend.devices import device_arrays, narrowed, to_device
 from jaxcopy.backend.engine import is_on_host
 from jaxcopy.precision import is_double
-from jaxcopy.tracing import fields_of
+from jaxcopy.tracing import fields_of, is_traced
 
 
 class _Waiting(NamedTuple):
@@ -29,19 +29,25 @@ class Deferrable:
     if not TYPE_CHECKING:  # Or the type checker would allow any attribute.
 
         def __getattr__(self, name: str) -> Any:
-            if name in fields_of(type(self)):
-                self._send()
-            return object.__getattribute__(self, name)
+            sent = self._send() if name in fields_of(type(self)) else {}
+            return sent[name] if name in sent else object.__getattribute__(self, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *vars(unsent(self))})
 
     def __getstate__(self) -> dict[str, Any]:
         self._send()
         return vars(self)
 
-    def _send(self) -> None:
-        if waiting := vars(self).get("_waiting"):
-            with jax.enable_x64(waiting.is_double), jax.default_device(waiting.device):
-                vars(self).update(to_device(_arrays(waiting.on_host)))
+    def _send(self) -> dict[str, Any]:
+        if not (waiting := vars(self).get("_waiting")):
+            return {}
+        with jax.enable_x64(waiting.is_double), jax.default_device(waiting.device):
+            sent = to_device(_arrays(waiting.on_host))
+        if not is_traced(sent):  # A `shard_map` outside `jit` traces even known values.
+            vars(self).update(sent)
             vars(self).pop("_waiting", None)
+        return sent
 
 
 T = TypeVar("T", bound=Deferrable)
@@ -53,7 +59,10 @@ def _arrays(value: Any) -> dict[str, Any]:
 
 
 def deferred(built: Any) -> Any:
-    """`built` with arrays that read as JAX's, or inside `on_host` as NumPy's. Never change them later."""
+    """`built` with arrays that read as JAX's, or inside `on_host` as NumPy's.
+
+    It takes over the NumPy arrays, which the caller must not change afterwards.
+    """
     arrays = _arrays(built)
     if not is_on_host() and device_arrays(arrays):
         return dataclasses.replace(built, **to_device(arrays))
@@ -67,6 +76,6 @@ def deferred(built: Any) -> Any:
 
 
 def unsent(value: T) -> T:
-    """`value` with NumPy's arrays if they are still on the host, and otherwise as it is. It moves nothing."""
+    """`value` with its own NumPy arrays, only to be read, if they are still on the host. Otherwise itself."""
     waiting = vars(value).get("_waiting")
     return waiting.on_host if waiting else value

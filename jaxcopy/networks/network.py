@@ -108,7 +108,10 @@ class Network(Deferrable):
                 "Make the matrix symmetric, or leave out directed=False."
             )
         directed = bool(directed or not symmetric)
-        return deferred(cls(store(incoming), directed, checked_labels(labels, weights.size)))
+        matrix, labels = store(incoming), checked_labels(labels, weights.size)
+        if cls is not Network:  # A subclass may add fields that are not arrays.
+            return cls(to_device(matrix), directed, labels)
+        return deferred(Network(matrix, directed, labels))
 
     @classmethod
     def from_networkx(cls, graph: "networkx.Graph", weight: str | None = "weight") -> "Network":

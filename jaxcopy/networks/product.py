@@ -21,7 +21,7 @@ from jaxcopy.tracing import pytree
 
 BLOCK = 48  # So many columns at a time keep the gathers within the cache.
 _UNROLL = 24  # More gathers than this in one pass compile slowly and gain nothing.
-_MOST_STACKED = 2**22  # Entries. More would take memory and time to copy, and hide the cost of a loop.
+_MOST_STACKED = 2**22  # Entries. Beyond this, copies of the matrix cost more than a loop over the blocks.
 _CACHED_NUMBERS = 2**17  # A megabyte, which the host's cache holds between two products.
 
 

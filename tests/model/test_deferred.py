@@ -60,3 +60,23 @@ def test_later_changes_to_the_callers_arrays_do_not_reach_it():
 def test_a_missing_attribute_is_still_an_error():
     with pytest.raises(AttributeError, match="site_sizes"):
         _ = jc.Model.from_rates(RATES).site_sizes
+
+
+def test_a_first_reading_inside_shard_map_leaves_no_tracer():
+    model, mesh = jc.Model.from_rates(RATES, c=3.0), jax.sharding.Mesh(jax.devices()[:1], "x")
+    scaled = jax.shard_map(lambda x: x * model.c.sum(), mesh=mesh, in_specs=jax.P("x"), out_specs=jax.P("x"))
+    assert scaled(jax.numpy.ones(1)) == 6
+    assert np.asarray(model.c).tolist() == [3, 3]
+
+
+def test_the_fields_are_listed_before_they_are_read():
+    assert {"c", "site_size", "rates"} <= set(dir(jc.Model.from_rates(RATES)))
+
+
+def test_a_subclass_keeps_its_own_fields():
+    @dataclasses.dataclass(frozen=True)
+    class River(jc.Network):
+        name: str = "Rhine"
+
+    river = River.from_adjacency(RATES)
+    assert (river.links()[2].tolist(), river.name) == ([1], "Rhine")
