@@ -1,6 +1,7 @@
 """LAPACK's factorisations on either engine. As in JAX, one that fails gives NaN and raises nothing."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.linalg
 from jax import Array, lax
 
-from jaxcopy.backend import is_on_host
+from jaxcopy.backend import MOST_ROWS_FOR_ONE_CORE, is_on_host, one_blas_thread
 
 Factors = tuple[Array, Array]
 """The triangles L and U in one matrix, and the pivots."""
@@ -55,9 +56,15 @@ def cholesky(matrix: Array) -> Array:
     return lax.linalg.cholesky(matrix, symmetrize_input=False)
 
 
+def _threads_for_substitution(b: Array) -> AbstractContextManager[None]:
+    """SciPy has a BLAS of its own. Once woken, its threads spin, and take cores from NumPy's next products."""
+    return one_blas_thread if len(b) > MOST_ROWS_FOR_ONE_CORE else nullcontext()
+
+
 def cholesky_solve(lower: Array, b: Array) -> Array:
     if is_on_host():  # The transpose is in Fortran's order, and so is not copied.
-        return scipy.linalg.lapack.dpotrs(lower.T, b, lower=False)[0]
+        with _threads_for_substitution(b):
+            return scipy.linalg.lapack.dpotrs(lower.T, b, lower=False)[0]
     return jax.scipy.linalg.cho_solve((lower, True), b)
 
 
@@ -69,7 +76,9 @@ def lu_factor(matrix: Array) -> Factors:
 
 def lu_solve(factors: Factors, b: Array, transposed: bool = False) -> Array:
     if is_on_host():
-        return scipy.linalg.get_lapack_funcs("getrs", (factors[0], b))(*factors, b, trans=int(transposed))[0]
+        substitute = scipy.linalg.get_lapack_funcs("getrs", (factors[0], b))
+        with _threads_for_substitution(b):
+            return substitute(*factors, b, trans=int(transposed))[0]
     return jax.scipy.linalg.lu_solve(factors, b, trans=int(transposed))
 
 
