@@ -16,6 +16,7 @@ from experiments.benchmarks.harness import Row, in_new_process, require_agreemen
 
 PEER = "ARPACK and eigvalsh in a loop"
 JOBS = "experiments.benchmarks.ensemble_jobs"
+TURNS = 3  # A job of a few seconds is noisy, so each side counts its best run.
 
 
 def scan(*flags: str) -> tuple[float, np.ndarray]:
@@ -26,15 +27,17 @@ def scan(*flags: str) -> tuple[float, np.ndarray]:
 
 
 def whole_jobs() -> Iterator[Row]:
-    seconds, summary = scan()
-    peer_seconds, printed = in_new_process("-m", JOBS, "scan", one_blas_thread=True)
+    turns = [(scan(), in_new_process("-m", JOBS, "scan", one_blas_thread=True)) for _ in range(TURNS)]
+    (seconds, summary), (peer_seconds, printed) = (
+        min(side, key=lambda run: run[0]) for side in zip(*turns, strict=True)
+    )
     # The script draws networks of its own, so the two means differ by chance.
     assert (np.abs(summary["t2_mean"] - json.loads(printed)["t2"]) < 6 * summary["t2_error"]).all()
     case, note = "jaxcopy scan, N = 12 to 192, two p, 100 realisations", "new process, imports included"
     yield Row(case, seconds, 0, PEER, peer_seconds, f"{note}; only ours saves tables and a figure")
     yield Row(
         "The same with --elasticities",
-        scan("--elasticities")[0],
+        min(scan("--elasticities")[0] for _ in range(TURNS)),
         0,
         "the plain scan",
         seconds,

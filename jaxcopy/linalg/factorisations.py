@@ -57,7 +57,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def _threads_for_substitution(b: Array) -> AbstractContextManager[None]:
-    """SciPy has a BLAS of its own. Once woken, its threads spin, and take cores from NumPy's next products."""
+    """SciPy has a BLAS of its own. Once woken, its threads spin, and slow NumPy's next products."""
     return one_blas_thread if len(b) > MOST_ROWS_FOR_ONE_CORE else nullcontext()
 
 

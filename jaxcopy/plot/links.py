@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
-import networkx
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -12,6 +11,8 @@ from scipy.sparse.csgraph import shortest_path
 from jaxcopy.plot.style import add_colorbar, colouring, short_label
 
 if TYPE_CHECKING:
+    import scipy.sparse
+
     from jaxcopy.networks.network import Network
 
 _MOST_NAMED_SITES = 40  # More labels would cover each other.
@@ -96,9 +97,11 @@ def link_segments(network: "Network", points: np.ndarray) -> np.ndarray:
 
 def _layout(num_sites: int, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Positions from the links alone, so that maps of different values on one network look alike."""
+    import networkx  # Slow to import, and a scan's figure has no use for it.
+
     graph = networkx.empty_graph(num_sites)
     graph.add_edges_from(zip(sources.tolist(), targets.tolist(), strict=True))
-    coarse = _from_landmarks(graph)
+    coarse = _from_landmarks(networkx.to_scipy_sparse_array(graph))
     if num_sites > _MOST_SITES_FOR_PATH_LAYOUT:
         return coarse
     # From its usual start on a circle, this layout twists a flat lattice. The circle only parts twin sites.
@@ -108,10 +111,10 @@ def _layout(num_sites: int, sources: np.ndarray, targets: np.ndarray) -> np.ndar
     return np.array([places[site] for site in range(num_sites)])
 
 
-def _from_landmarks(graph: networkx.Graph) -> np.ndarray:
+def _from_landmarks(links: "scipy.sparse.csr_array") -> np.ndarray:
     """Classical scaling of the hops to a few sites. A spectral layout crowds most sites into a dot."""
-    landmarks = np.linspace(0, len(graph), _LANDMARKS, endpoint=False, dtype=int)
-    hops = shortest_path(networkx.to_scipy_sparse_array(graph), indices=landmarks).T
+    landmarks = np.linspace(0, links.shape[0], _LANDMARKS, endpoint=False, dtype=int)
+    hops = shortest_path(links, indices=landmarks).T
     # A site that cannot be reached counts as one hop beyond the furthest that can.
     squares = np.minimum(hops, hops[np.isfinite(hops)].max() + 1) ** 2
     squares -= squares.mean(axis=0)
