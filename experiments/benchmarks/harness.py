@@ -54,6 +54,11 @@ def _resident(field: str) -> float:
     return 1024.0 * int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
+def peak_of_process() -> float:
+    """The most bytes that this process has held. `getrusage` would count its parent's peak too."""
+    return _resident("VmHWM") if sys.platform == "linux" else float("nan")
+
+
 def _watch_memory() -> Callable[[], float]:
     """Reset Linux's high-water mark, and return a function that tells how far it has risen since."""
     try:
@@ -62,7 +67,7 @@ def _watch_memory() -> Callable[[], float]:
     except OSError:
         return lambda: float("nan")
     before = _resident("VmRSS")
-    return lambda: _resident("VmHWM") - before if jax.default_backend() == "cpu" else float("nan")
+    return lambda: peak_of_process() - before if jax.default_backend() == "cpu" else float("nan")
 
 
 def timed(run: Callable[[], Any], *, repeats: int = 5, patience: float = 4.0, warm_up: bool = True) -> Timing:

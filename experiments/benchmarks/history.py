@@ -4,7 +4,6 @@ Each of our runs is a new process with an empty cache of compiled programs.
 """
 
 import json
-import resource
 import sys
 import time
 from collections.abc import Iterator
@@ -16,7 +15,14 @@ import networkx
 import numpy as np
 
 import jaxcopy as jc
-from experiments.benchmarks.harness import Row, first_run, in_new_process, require_agreement, timed
+from experiments.benchmarks.harness import (
+    Row,
+    first_run,
+    in_new_process,
+    peak_of_process,
+    require_agreement,
+    timed,
+)
 
 TIMES = np.geomspace(10, 20_000, 100)
 EPOCHS = [(0, 2000, 0.002), (500, 200, 0.0005), (3000, 1000, 0.004)]  # Start, diploids, rate to a neighbour.
@@ -46,7 +52,7 @@ def first_call(case: str) -> dict:
         history = history_class.from_epochs([start for start, _, _ in EPOCHS], models)
         jc.coalescence_times(history)
     found = coalescence_rate(history, TIMES, pair=history.labels[:2])
-    seconds, peak = time.perf_counter() - start, 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    seconds, peak = time.perf_counter() - start, peak_of_process()
     return {
         "rate": found.rate.tolist(),
         "survival": found.survival.tolist(),

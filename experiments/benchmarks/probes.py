@@ -1,6 +1,5 @@
 """T2 of large lattices by probes, beside SciPy's sparse product, and how the cost grows with N."""
 
-import resource
 import time
 from collections.abc import Iterator
 
@@ -10,7 +9,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxcopy as jc
-from experiments.benchmarks.harness import Row, in_own_process, require_agreement, timed
+from experiments.benchmarks.harness import Row, in_own_process, peak_of_process, require_agreement, timed
 
 PRODUCTS = 10_000
 """The target: an estimate takes no longer than so many of SciPy's products with 64 vectors."""
@@ -41,7 +40,7 @@ def lattice_row(side: int, spread: float) -> Row:
     rates = scipy.sparse.csr_array(scipy.sparse.diags_array(1 / links.sum(axis=1)) @ links)
     start = time.perf_counter()
     found = jc.estimate_t2(jax.random.key(0), jc.Model.from_rates(rates), max_events=1e10)
-    seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024.0
+    seconds, peak = time.perf_counter() - start, peak_of_process()
 
     note = f"{found.method}: T2 = {found.t2:,.0f} +- {found.standard_error:,.0f}"
     if not spread:

@@ -1,6 +1,5 @@
 """T2 of a million sites beside the same walks in NumPy, and the events per second of both simulators."""
 
-import resource
 from collections.abc import Iterator
 
 import jax
@@ -11,7 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import jaxcopy as jc
-from experiments.benchmarks.harness import Row, in_own_process, require_agreement, timed
+from experiments.benchmarks.harness import Row, in_own_process, peak_of_process, require_agreement, timed
 from jaxcopy.backend import evaluate
 from jaxcopy.model.prepared import prepare
 from jaxcopy.simulation.estimate_hazard import by_walks
@@ -65,7 +64,7 @@ def estimate_rows(n: int) -> list[Row]:
     network = jc.small_world(jax.random.key(0), n, SHORTCUTS_PER_SITE / n)
     model = jc.Model.from_network(network)
     whole = timed(lambda: jc.estimate_t2(key, model, rtol=RTOL), repeats=1)
-    found, gigabytes = whole.result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    found, gigabytes = whole.result, peak_of_process() / 1e9
     stream, prepared = open_stream(key), prepare(model)
     t1, budget = float(found.t1 * prepared.unit), Budget(RTOL / 3, 2e9)
     walks = timed(lambda: evaluate(by_walks, stream, prepared, t1, budget), repeats=8)
