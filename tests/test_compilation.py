@@ -11,8 +11,8 @@ import reference
 
 import jaxcopy as jc
 from experiments.benchmarks.jobs import by_scipy
-from jaxcopy.backend import calls, engine
-from jaxcopy.model import tiled_operator
+from jaxcopy.backend import engines, namespace
+from jaxcopy.operators import tiled
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_no_quantity_of_a_small_known_model_compiles_anything(compiled, n, rtol)
 
 @pytest.mark.parametrize("as_on_a_card", [False, True])
 def test_nearby_large_networks_share_their_kernels(compiled, monkeypatch, as_on_a_card):
-    monkeypatch.setattr(tiled_operator, "_LEAST_COMPILED_SITES", 500)
+    monkeypatch.setattr(tiled, "_LEAST_COMPILED_SITES", 500)
     monkeypatch.setattr("jaxcopy.backend.devices.has_accelerator", lambda: as_on_a_card)
     counts = []
     for k, (n, rtol) in enumerate([(560, 1e-9), (540, 1e-7), (576, 1e-10), (551, 1e-9)]):
@@ -69,7 +69,7 @@ def test_nearby_large_networks_share_their_kernels(compiled, monkeypatch, as_on_
 
 def test_compiled_sweeps_keep_psi_exactly_symmetric(monkeypatch):
     """Nothing would damp an antisymmetric part."""
-    monkeypatch.setattr(tiled_operator, "_LEAST_COMPILED_SITES", 100)
+    monkeypatch.setattr(tiled, "_LEAST_COMPILED_SITES", 100)
     rates = reference.random_rates(0, 200, reversible=False, spread=0.3, density=0.025)
     psi = jc.quasistationary(jc.Model.from_rates(rates), method="arnoldi").structure_factor
     assert (psi == psi.T).all()
@@ -103,15 +103,15 @@ def test_memory_stays_flat_over_a_loop_of_different_networks():
 
 
 def test_a_lanczos_kernel_takes_no_fresh_array_at_each_step(monkeypatch):
-    launch, temporary = calls._launch, []
+    launch, temporary = engines._launch, []
 
     def watched(function, arguments, static, donate):
         if function.__name__ == "_advance" and not temporary:
-            with engine.using(jax.numpy):
+            with namespace.using(jax.numpy):
                 program = jax.jit(function, donate_argnums=donate, keep_unused=True).lower(*arguments)
             temporary.append(program.compile().memory_analysis().temp_size_in_bytes / arguments[1].nbytes)
         return launch(function, arguments, static, donate)
 
-    monkeypatch.setattr(calls, "_launch", watched)
+    monkeypatch.setattr(engines, "_launch", watched)
     jc.timescales(jc.Model.from_network(scale_free(900)))
     assert temporary[0] < 0.1

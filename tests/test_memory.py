@@ -1,15 +1,18 @@
 from unittest import mock
 
+import jax
 import psutil
 import pytest
 
 import jaxcopy as jc
 from jaxcopy import memory
+from jaxcopy.backend import hardware
 
 
 def use_card(monkeypatch, statistics):
     card = mock.Mock(platform="gpu", **{"memory_stats.return_value": statistics})
-    monkeypatch.setattr(memory, "default_device", lambda: card)
+    monkeypatch.setattr(jax, "local_device_count", lambda _: 1)
+    monkeypatch.setattr(hardware, "default_device", lambda: card)
     return card
 
 
@@ -22,17 +25,18 @@ def test_a_card_is_asked_once_for_its_limit(monkeypatch):
 
 
 @pytest.mark.parametrize("statistics", [None, {}, {"bytes_limit": 0}])
-def test_a_card_that_states_no_limit_is_not_given_the_hosts(monkeypatch, statistics):
+def test_a_card_that_states_no_limit_is_assumed_to_have_one(monkeypatch, statistics):
     use_card(monkeypatch, statistics)
-    assert memory.device_memory() > 1000 * psutil.virtual_memory().total
+    assert memory.device_memory() == 16e9
 
 
 @pytest.mark.parametrize("limit", ["max\n", "4096\n"])
 def test_a_container_has_only_its_share(monkeypatch, tmp_path, limit):
     (tmp_path / "limit").write_text(limit)
-    monkeypatch.setattr(memory, "_CONTAINER_LIMITS", [tmp_path / "absent", tmp_path / "limit"])
+    monkeypatch.setattr(hardware, "_CONTAINER_LIMITS", [tmp_path / "absent", tmp_path / "limit"])
     expected = psutil.virtual_memory().total if limit == "max\n" else 4096
-    assert memory.host_memory.__wrapped__() == expected
+    use_card(monkeypatch, None)
+    assert memory.host_memory() == expected
 
 
 @pytest.mark.parametrize(

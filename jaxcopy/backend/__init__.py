@@ -13,17 +13,16 @@ Code that runs on both engines keeps three rules:
 """
 
 from jaxcopy.backend.arrays import inner, least_at, log_sum_exp, masked, matmul, overwrite, put, transposed
-from jaxcopy.backend.calls import compiled, evaluate, kernel, workspace_like
 from jaxcopy.backend.deferred import Deferrable, deferred, unsent
 from jaxcopy.backend.devices import (
     MOST_ROWS_FOR_ONE_CORE,
-    default_device,
     has_accelerator,
     prefers_device,
     to_device,
     to_host,
 )
-from jaxcopy.backend.engine import is_on_host, is_staged, on_host, xp
+from jaxcopy.backend.engines import Engine, compiled, evaluate, kernel, workspace_like
+from jaxcopy.backend.hardware import Hardware, default_device, local_hardware, pretending
 from jaxcopy.backend.loops import (
     cond,
     fori_loop,
@@ -34,11 +33,14 @@ from jaxcopy.backend.loops import (
     update_if,
     while_loop,
 )
+from jaxcopy.backend.namespace import is_on_host, is_staged, on_host, xp
 from jaxcopy.backend.threads import blas_threads_for, one_blas_thread
 
 __all__ = [
     "MOST_ROWS_FOR_ONE_CORE",
     "Deferrable",
+    "Engine",
+    "Hardware",
     "blas_threads_for",
     "compiled",
     "cond",
@@ -52,6 +54,7 @@ __all__ = [
     "is_staged",
     "kernel",
     "least_at",
+    "local_hardware",
     "log_sum_exp",
     "masked",
     "matmul",
@@ -60,6 +63,7 @@ __all__ = [
     "overwrite",
     "placeholder",
     "prefers_device",
+    "pretending",
     "put",
     "scan",
     "select",

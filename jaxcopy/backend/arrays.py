@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend.devices import MOST_ROWS_FOR_ONE_CORE
-from jaxcopy.backend.engine import is_on_host, xp
+from jaxcopy.backend.namespace import is_on_host, xp
 from jaxcopy.precision import float_type
 
 _CACHED_ROWS = 128  # One line of the cache for each of so many rows fits beside the rest.

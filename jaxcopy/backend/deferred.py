@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import jax
 
 from jaxcopy.backend.devices import device_arrays, narrowed, to_device
-from jaxcopy.backend.engine import is_on_host
+from jaxcopy.backend.namespace import is_on_host
 from jaxcopy.precision import is_double
 from jaxcopy.tracing import fields_of, is_traced
 

@@ -1,12 +1,12 @@
 """Where arrays live, and moving them between NumPy and JAX."""
 
-import functools
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxcopy.backend.hardware import local_hardware
 from jaxcopy.precision import float_type, is_double
 
 T = TypeVar("T")
@@ -25,19 +25,9 @@ def device_arrays(tree: Any) -> list[Array]:
     return list(filter(_is_device_array, jax.tree.leaves(tree)))
 
 
-def default_device() -> Any:
-    device = jax.default_device.value
-    return _first_device(device) if device is None or isinstance(device, str) else device
-
-
-@functools.cache
-def _first_device(platform: str | None) -> Any:
-    return jax.local_devices(backend=platform)[0]
-
-
 def has_accelerator() -> bool:
     """Whether JAX computes somewhere other than where NumPy does."""
-    return default_device().platform != "cpu"
+    return local_hardware().has_card
 
 
 def to_host(tree: T) -> T:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend.devices import to_host
-from jaxcopy.backend.engine import is_on_host
+from jaxcopy.backend.namespace import is_on_host
 
 T = TypeVar("T")
 

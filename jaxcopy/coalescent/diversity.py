@@ -10,13 +10,13 @@ from jax import Array, lax
 
 from jaxcopy.backend import evaluate, prefers_device, to_device, xp
 from jaxcopy.checks import non_negative
-from jaxcopy.coalescent.derivatives import Rates
 from jaxcopy.coalescent.results import one_or_nan, require_converged
+from jaxcopy.coalescent.rules.modes import Rates
 from jaxcopy.linalg.exponential import BASIS
 from jaxcopy.linalg.linear_solve import Solved, relative_size
 from jaxcopy.model.model import Model, require_model
-from jaxcopy.model.operators import open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared, prepare
+from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import derivative_tolerance, tolerance
 from jaxcopy.solvers.evolution import evolved
 from jaxcopy.solvers.linear_system import by_either_resolvent, require_room

@@ -25,11 +25,12 @@ from jaxcopy.errors import TooLargeError
 from jaxcopy.memory import dense_bytes, device_memory, require_memory, square_bytes
 from jaxcopy.model.model import Model, stored_rates
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.model.tiled_operator import is_compiled
-from jaxcopy.networks.matrices import Sparse
-from jaxcopy.networks.row_groups import step_cost
+from jaxcopy.operators.matrices import Sparse
+from jaxcopy.operators.row_groups import step_cost
+from jaxcopy.operators.tiled import is_compiled
 from jaxcopy.precision import derivative_tolerance
-from jaxcopy.solvers import t1, t2_inverse, t2_lanczos, t2_power_arnoldi, t2_spectral
+from jaxcopy.solvers import t1
+from jaxcopy.solvers.t2 import inverse, lanczos, power_arnoldi, spectral
 from jaxcopy.solvers.types import Request, Slopes, Solution, Vectors, Wanted
 from jaxcopy.tracing import is_traced
 
@@ -48,11 +49,11 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "power": Method(t2_power_arnoldi.solve_by_power, (8, 10), needs_balance=False, can_shard=True),
-    "lanczos": Method(t2_lanczos.solve, (5, 10), needs_balance=True, can_shard=True, has_slopes=True),
-    "arnoldi": Method(t2_power_arnoldi.solve_by_arnoldi, (40, 42), needs_balance=False),
-    "spectral": Method(t2_spectral.solve, (10, 18), needs_balance=True, is_dense=True, has_slopes=True),
-    "inverse": Method(t2_inverse.solve, (40, 56), needs_balance=False, is_dense=True),
+    "power": Method(power_arnoldi.solve_by_power, (8, 10), needs_balance=False, can_shard=True),
+    "lanczos": Method(lanczos.solve, (5, 10), needs_balance=True, can_shard=True, has_slopes=True),
+    "arnoldi": Method(power_arnoldi.solve_by_arnoldi, (40, 42), needs_balance=False),
+    "spectral": Method(spectral.solve, (10, 18), needs_balance=True, is_dense=True, has_slopes=True),
+    "inverse": Method(inverse.solve, (40, 56), needs_balance=False, is_dense=True),
 }
 
 _UNLIMITED = 200_000.0  # Products with B.

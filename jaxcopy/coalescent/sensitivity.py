@@ -6,14 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import evaluate, prefers_device, to_device, to_host
-from jaxcopy.coalescent.derivatives import pair_mode
-from jaxcopy.coalescent.gradients import solve_for_derivative, t2_gradient
 from jaxcopy.coalescent.methods import Job
+from jaxcopy.coalescent.rules.modes import pair_mode
+from jaxcopy.coalescent.rules.times import solve_for_derivative, t2_gradient
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.model.model import Model, hop_rates, require_model
-from jaxcopy.model.operators import finite_part
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.networks.network import Network
+from jaxcopy.operators.pairs import finite_part
 from jaxcopy.precision import float_type, tolerance
 from jaxcopy.solvers.types import Solution
 from jaxcopy.tracing import is_traced

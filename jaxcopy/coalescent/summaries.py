@@ -10,8 +10,8 @@ from jaxcopy.checks import real_array
 from jaxcopy.coalescent.steady import coalescence_times
 from jaxcopy.model.history import History
 from jaxcopy.model.model import Model
-from jaxcopy.networks.matrices import Matrix
 from jaxcopy.networks.network import Network, incoming_weights
+from jaxcopy.operators.matrices import Matrix
 from jaxcopy.precision import epsilon, tolerance
 
 

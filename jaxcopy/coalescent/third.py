@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopy.backend import blas_threads_for, evaluate, prefers_device, to_device, xp
-from jaxcopy.coalescent import derivatives
-from jaxcopy.coalescent.derivatives import Rates
 from jaxcopy.coalescent.results import one_or_nan, require_converged
+from jaxcopy.coalescent.rules import modes
+from jaxcopy.coalescent.rules.modes import Rates
 from jaxcopy.coalescent.timescales import find_relaxation
 from jaxcopy.memory import dense_bytes, require_memory
 from jaxcopy.model.model import Model, require_model
@@ -113,11 +113,11 @@ def _third_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple:
         best = jnp.argmax(jnp.abs(overlaps))
         accurate = (left.error <= derivative_tolerance()) & prepared.closed.all()
         dual = jnp.where(leads, jnp.where(accurate, options[best] / overlaps[best], jnp.nan), 0)
-        mode = derivatives.Mode(-jnp.asarray(second.rate), jnp.where(leads, second.vector, 0), dual)
+        mode = modes.Mode(-jnp.asarray(second.rate), jnp.where(leads, second.vector, 0), dual)
 
     def moving(model: Model) -> Array:
         rates = Rates.of(model, prepared)
-        single = derivatives.moving_single_mode(rates, prepared, slowest, rtol)
+        single = modes.moving_single_mode(rates, prepared, slowest, rtol)
         value = slowest.eigenvalue.real if single is None else single.value.real
         if second is not None:
             value = jnp.where(leads, _real_part(rates, mode), value)
@@ -129,7 +129,7 @@ def _third_jvp(rtol: float, primals: tuple, tangents: tuple) -> tuple:
 
 
 @jax.custom_jvp
-def _real_part(rates: Rates, mode: derivatives.Mode) -> Array:
+def _real_part(rates: Rates, mode: modes.Mode) -> Array:
     return mode.value
 
 

@@ -11,9 +11,10 @@ from typing import Any
 from jax import Array, lax
 
 from jaxcopy.backend import evaluate, has_accelerator, prefers_device, to_device, try_in_turn, unsent
-from jaxcopy.coalescent import gradients, methods
+from jaxcopy.coalescent import methods
 from jaxcopy.coalescent.methods import Job, column_sharding
 from jaxcopy.coalescent.results import Quasistationary, Timescales, one_or_nan, require_converged
+from jaxcopy.coalescent.rules import times
 from jaxcopy.errors import UndefinedError
 from jaxcopy.memory import dense_bytes, device_memory
 from jaxcopy.model.model import Model, require_model, with_m_held_fixed
@@ -61,8 +62,8 @@ def timescales(
 
 def find_timescales(model: Model, job: Job) -> Timescales:
     if is_traced(model):
-        return gradients.differentiable_timescales(with_m_held_fixed(model), job)
-    result = gradients.reported(model, methods.solve(model, job), job)
+        return times.differentiable_timescales(with_m_held_fixed(model), job)
+    result = times.reported(model, methods.solve(model, job), job)
     require_converged(result.residual, job.rtol, "T1 and T2", job.method)
     return to_device(result)
 
@@ -97,14 +98,14 @@ def quasistationary(
     require_model(model)
     job = Job(method, tolerance(rtol), "vectors", column_sharding(devices))
     if is_traced(model):
-        return gradients.differentiable_mode(model, job)
+        return times.differentiable_mode(model, job)
     answer = methods.solve(model, job)
     if (vectors := answer.solution.vectors) and not is_traced(vectors) and not vectors.defined:
         raise UndefinedError(
             "P and Q are not defined for this model, since the leading eigenvalue of B is defective or "
             "repeated. T2 is defined: get it from timescales."
         )
-    result = gradients.reported(model, answer, job)
+    result = times.reported(model, answer, job)
     require_converged(result.residual, job.rtol, "P and Q", method)
     return to_device(result)
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import is_staged, on_host, to_device
+from jaxcopy.backend.random import on_host_if_known
 from jaxcopy.checks import non_negative, per_site, whole_number
 from jaxcopy.ensembles import small_worlds
 from jaxcopy.ensembles.costs import (
@@ -30,7 +31,6 @@ from jaxcopy.model.validation import require_coalescence
 from jaxcopy.networks.families import Shape
 from jaxcopy.networks.generators import checked_key, checked_probability
 from jaxcopy.networks.network import Network
-from jaxcopy.networks.threefry import on_host_if_known
 from jaxcopy.precision import tolerance
 from jaxcopy.tracing import dropped, is_traced, pytree
 

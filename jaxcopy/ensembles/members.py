@@ -12,10 +12,10 @@ from jaxcopy.coalescent.results import as_timescales, one_or_nan, require_conver
 from jaxcopy.coalescent.summaries import ring_profile
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.model.model import Model
-from jaxcopy.model.operators import finite_part
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import finite_part
 from jaxcopy.precision import derivative_tolerance, float_type, tolerance
-from jaxcopy.solvers import t2_lanczos
+from jaxcopy.solvers.t2 import lanczos
 from jaxcopy.solvers.types import Request, Solution, Wanted
 
 Row = dict[str, Any]
@@ -82,7 +82,7 @@ def solve_alone(model: Model, goal: Goal) -> Row:
 def solve_in_batch(goal: Goal, model: Prepared) -> Row:
     """A traced, reversible model by Lanczos' method alone, which keeps the program small."""
     request = Request(goal.solver_rtol, _LANCZOS_BUDGET, goal.wanted)  # type: ignore[arg-type]
-    return _row(model, t2_lanczos.solve(model, request), goal, model.error)
+    return _row(model, lanczos.solve(model, request), goal, model.error)
 
 
 def estimate_alone(key: Array, model: Model, goal: Goal) -> Row:

@@ -19,7 +19,7 @@ from jaxcopy.ensembles.members import (
 )
 from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.networks.matrices import Dense
+from jaxcopy.operators.matrices import Dense
 
 _LEAST_PADDED_SITES = 16  # Smaller networks cost too little to deserve programs of their own.
 # The stream is read so far ahead: enough to fill the batches, and at most some hundreds of megabytes.

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend import on_host
-from jaxcopy.coalescent.gradients import differentiable_mode
+from jaxcopy.backend.random import Key, fold_in, key_words
 from jaxcopy.coalescent.methods import Job
+from jaxcopy.coalescent.rules.times import differentiable_mode
 from jaxcopy.coalescent.summaries import ring_profile
 from jaxcopy.coalescent.timescales import find_timescales
 from jaxcopy.ensembles.batches import Batching, each_alone, in_batches, plan_batches, program, run_batches
@@ -30,10 +31,9 @@ from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import prepare
 from jaxcopy.networks.families import Shape
 from jaxcopy.networks.generators import draw_small_world
-from jaxcopy.networks.matrices import Dense
 from jaxcopy.networks.network import Network
 from jaxcopy.networks.sampling import Sampler
-from jaxcopy.networks.threefry import Key, fold_in, key_words
+from jaxcopy.operators.matrices import Dense
 
 # Under a transformation each method's memory is reserved, run or not, and `inverse` takes 40 arrays or more.
 _TRACED_METHODS = ("lanczos", "spectral")

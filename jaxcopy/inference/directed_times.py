@@ -9,8 +9,8 @@ from jaxcopy.backend import evaluate, inner, overwrite, xp
 from jaxcopy.inference.links import Gradient, Links, dense_rates
 from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.networks.matrices import Dense
-from jaxcopy.solvers.resolvent import Resolvent, general_resolvent
+from jaxcopy.operators.matrices import Dense
+from jaxcopy.solvers.reduction.resolvent import Resolvent, general_resolvent
 
 # A solve is one correction of the last one's answer, so its error follows the length of the optimiser's step.
 _ACCURACY = 1e-5

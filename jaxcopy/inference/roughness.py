@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxcopy.backend import on_host
+from jaxcopy.backend.lapack import cholesky, cholesky_solve
 from jaxcopy.inference.links import Links
-from jaxcopy.linalg.factorisations import cholesky, cholesky_solve
 
 # The curvature of the misfit along a typical smooth change of the log rates, whose mean square is 1.
 _MISFIT_CURVATURE = 0.3

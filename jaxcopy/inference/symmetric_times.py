@@ -18,8 +18,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import evaluate, inner, matmul, overwrite, while_loop, xp
+from jaxcopy.backend.lapack import Factors, eigh, lu_factor, lu_solve
 from jaxcopy.inference.links import Gradient, Links, dense_rates
-from jaxcopy.linalg.factorisations import Factors, eigh, lu_factor, lu_solve
 from jaxcopy.linalg.lyapunov import approximate_diagonal_map
 
 # A solve starts from the last one's answer, and cuts that residual by this factor. So its error follows the

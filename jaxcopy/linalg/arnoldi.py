@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, while_loop, xp
-from jaxcopy.linalg.factorisations import eig, orthonormal_columns
+from jaxcopy.backend.lapack import eig, orthonormal_columns
 from jaxcopy.precision import epsilon
 
 LinearMap = Callable[[Array], Array]

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import fori_loop, is_on_host, matmul, scan, while_loop, xp
-from jaxcopy.compiler import repeat
+from jaxcopy.backend.lapack import solve
+from jaxcopy.backend.xla import repeat
 from jaxcopy.linalg.arnoldi import Krylov, LinearMap, begin, extend
-from jaxcopy.linalg.factorisations import solve
 from jaxcopy.precision import epsilon, is_double, least_survival
 
 BASIS = 40  # Vectors of one Krylov basis: enough for ten digits over a window of times.

@@ -5,7 +5,7 @@ import math
 from jax import Array
 
 from jaxcopy.backend import fori_loop, xp
-from jaxcopy.linalg.factorisations import lu_factor, lu_solve
+from jaxcopy.backend.lapack import lu_factor, lu_solve
 from jaxcopy.precision import eigenvalue_offset, epsilon
 
 _STEPS = 3  # Each gains the offset over the gap, which is many digits.

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from jaxcopy.backend import fori_loop, inner, kernel, overwrite, select, while_loop, workspace_like, xp
-from jaxcopy.compiler import materialised, repeat
+from jaxcopy.backend.xla import materialised, repeat
 from jaxcopy.linalg.tridiagonal import Ritz, Tridiagonal, lowest_ritz
 
 

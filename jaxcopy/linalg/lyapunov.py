@@ -18,7 +18,7 @@ from typing import NamedTuple, TypeVar
 from jax import Array
 
 from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, put, scan, while_loop, xp
-from jaxcopy.linalg.factorisations import orthonormal_columns, solve
+from jaxcopy.backend.lapack import orthonormal_columns, solve
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.panels import mirrored, panels, symmetric_product, symmetric_sum
 from jaxcopy.precision import epsilon, negligible_remainder

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import fori_loop, log_sum_exp, matmul, overwrite, scan, update_if, xp
-from jaxcopy.linalg.factorisations import solve_upper
+from jaxcopy.backend.lapack import solve_upper
 
 _PANEL = 32  # States removed between two updates of the whole matrix, which are then matrix products.
 

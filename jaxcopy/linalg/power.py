@@ -6,7 +6,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import while_loop, xp
-from jaxcopy.compiler import repeat
+from jaxcopy.backend.xla import repeat
 
 _STEPS_PER_CHECK = 32  # A check costs a few steps.
 

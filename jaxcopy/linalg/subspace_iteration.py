@@ -9,8 +9,8 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import kernel, matmul, xp
+from jaxcopy.backend.lapack import eigh, orthonormal_columns
 from jaxcopy.linalg.chebyshev import Interval, SymmetricMap, amplify_below, project_out
-from jaxcopy.linalg.factorisations import eigh, orthonormal_columns
 
 _MARGIN = 1.3  # The filter's edge lies this far above the block, so that all of the block is amplified.
 _LOG_GAIN = 7.0  # Of the lowest modes in a round. With more, float32 would lose the block's highest.

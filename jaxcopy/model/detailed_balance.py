@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import least_at, log_sum_exp, while_loop, xp
-from jaxcopy.networks.matrices import Matrix, Sparse
+from jaxcopy.operators.matrices import Matrix, Sparse
 from jaxcopy.precision import balance_tolerance
 
 

@@ -13,10 +13,10 @@ from jaxcopy.model.history_demes import epochs_of
 from jaxcopy.model.history_epoch import Epoch
 from jaxcopy.model.history_reach import stranded_pair
 from jaxcopy.model.model import Model, require_model, stored_rates
-from jaxcopy.model.operators import finite_part
-from jaxcopy.networks.entries import checked_square
-from jaxcopy.networks.matrices import Matrix, off_diagonal, store
 from jaxcopy.networks.network import Labels
+from jaxcopy.operators.entries import checked_square
+from jaxcopy.operators.matrices import Matrix, off_diagonal, store
+from jaxcopy.operators.pairs import finite_part
 from jaxcopy.tracing import dropped, is_traced, pytree
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxcopy.backend import to_device
 from jaxcopy.model.history_epoch import Epoch, Growth
 from jaxcopy.model.history_reach import reachable
-from jaxcopy.networks.entries import checked_square
-from jaxcopy.networks.matrices import store
+from jaxcopy.operators.entries import checked_square
+from jaxcopy.operators.matrices import store
 
 
 def epochs_of(graph: Any) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:

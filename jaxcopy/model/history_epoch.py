@@ -6,8 +6,9 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import xp
-from jaxcopy.model.operators import SymmetricPairs, exit_rates, finite_part, open_pairs
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.operators.generator import exit_rates
+from jaxcopy.operators.matrices import Matrix
+from jaxcopy.operators.pairs import SymmetricPairs, finite_part, open_pairs
 from jaxcopy.tracing import pytree, static
 
 

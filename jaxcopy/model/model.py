@@ -22,8 +22,6 @@ from jaxcopy.backend import (
 from jaxcopy.checks import non_negative, per_site
 from jaxcopy.model.detailed_balance import Balance, balance
 from jaxcopy.model.validation import require_closed_class, require_coalescence
-from jaxcopy.networks.entries import checked_square
-from jaxcopy.networks.matrices import Matrix, off_diagonal, store
 from jaxcopy.networks.network import (
     Labels,
     Network,
@@ -32,6 +30,8 @@ from jaxcopy.networks.network import (
     incoming_weights,
     require_network,
 )
+from jaxcopy.operators.entries import checked_square
+from jaxcopy.operators.matrices import Matrix, off_diagonal, store
 from jaxcopy.precision import epsilon
 from jaxcopy.tracing import dropped, is_traced, pytree, static
 

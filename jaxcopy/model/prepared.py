@@ -14,10 +14,11 @@ from jaxcopy.backend import (
 )
 from jaxcopy.model.detailed_balance import balance
 from jaxcopy.model.model import Model, Structure, hop_rates, known_structure, require_model
-from jaxcopy.model.operators import SymmetricPairs, exit_rates, finite_part, open_pairs
 from jaxcopy.model.stationary_weights import elimination_fits, stationary_weights
 from jaxcopy.model.validation import closed_class, valid_numbers
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.operators.generator import exit_rates
+from jaxcopy.operators.matrices import Matrix
+from jaxcopy.operators.pairs import SymmetricPairs, finite_part, open_pairs
 from jaxcopy.tracing import is_traced, pytree, static
 
 

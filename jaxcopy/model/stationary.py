@@ -8,8 +8,8 @@ from jax import Array
 from jaxcopy.backend import evaluate, matmul, to_device, xp
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.model.model import Model, hop_rates, require_model, stored_rates
-from jaxcopy.model.operators import generator
 from jaxcopy.model.prepared import Prepared, prepare
+from jaxcopy.operators.generator import generator
 from jaxcopy.precision import tolerance
 from jaxcopy.tracing import is_traced
 

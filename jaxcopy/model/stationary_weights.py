@@ -9,8 +9,8 @@ from jaxcopy.backend import blas_threads_for, fori_loop, is_on_host, matmul, try
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.null_vector import log_null_vector
 from jaxcopy.memory import device_memory, square_bytes
-from jaxcopy.model.operators import exit_rates
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.operators.generator import exit_rates
+from jaxcopy.operators.matrices import Matrix
 from jaxcopy.precision import epsilon
 
 _MOST_SMALL_SITES = 256  # Beyond this, hops along the links are usually quicker than O(N^3) work.

@@ -5,9 +5,9 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from jaxcopy.backend import least_at, xp
-from jaxcopy.networks.components import within_components
-from jaxcopy.networks.matrices import Dense, Matrix
 from jaxcopy.networks.network import Labels
+from jaxcopy.operators.components import within_components
+from jaxcopy.operators.matrices import Dense, Matrix
 
 _MOST_SQUARED_SITES = 64  # Up to here three matrix products take less time than SciPy's checks of its input.
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy  # Its submodules load on first use.
 
+from jaxcopy.backend.random import HostKey, fold_in
 from jaxcopy.networks.generators import complete, draw_small_world, ring
 from jaxcopy.networks.network import Network
-from jaxcopy.networks.threefry import HostKey, fold_in
 
 FAMILIES = {
     "small-world": ("p",),

@@ -10,12 +10,12 @@ import scipy  # Its submodules load on first use.
 from jax import Array
 
 from jaxcopy.backend import to_device
+from jaxcopy.backend.random import Key, on_host_if_known
 from jaxcopy.checks import on_device, whole_number
 from jaxcopy.memory import require_memory, square_bytes
-from jaxcopy.networks.matrices import Dense, Sparse
 from jaxcopy.networks.network import Network
 from jaxcopy.networks.sampling import LayoutOverflowError, Sampler
-from jaxcopy.networks.threefry import Key, on_host_if_known
+from jaxcopy.operators.matrices import Dense, Sparse
 from jaxcopy.precision import float_type
 from jaxcopy.tracing import is_traced
 

@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxcopy.backend import Deferrable, deferred, evaluate, to_device, to_host, unsent, xp
 from jaxcopy.checks import non_negative, real_array
-from jaxcopy.networks.entries import Entries, checked_square
-from jaxcopy.networks.matrices import Dense, Matrix, store
+from jaxcopy.operators.entries import Entries, checked_square
+from jaxcopy.operators.matrices import Dense, Matrix, store
 from jaxcopy.tracing import dropped, is_traced, pytree, static
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import scipy  # Its submodules load on first use.
 from jax import Array
 
 from jaxcopy.backend import on_host, overwrite, while_loop, xp
+from jaxcopy.backend.random import HostKey, Key, fold_in, random_words
 from jaxcopy.memory import require_memory, square_bytes
-from jaxcopy.networks.matrices import Dense, Matrix, Sparse, prefers_dense
-from jaxcopy.networks.row_groups import Groups, plan_groups
-from jaxcopy.networks.threefry import HostKey, Key, fold_in, random_words
+from jaxcopy.operators.matrices import Dense, Matrix, Sparse, prefers_dense
+from jaxcopy.operators.row_groups import Groups, plan_groups
 from jaxcopy.precision import float_type
 from jaxcopy.tracing import pytree, static
 

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxcopy.backend import on_host
+from jaxcopy.backend.random import HostKey
 from jaxcopy.ensembles import small_worlds
 from jaxcopy.ensembles.costs import Hardware, seconds_saved, worth_compiling
 from jaxcopy.ensembles.ensemble import checked_rates, compiled_shape
@@ -22,7 +23,6 @@ from jaxcopy.ensembles.scan import AnyPoint
 from jaxcopy.model.model import Model
 from jaxcopy.networks import families
 from jaxcopy.networks.families import MAY_FALL_APART, Shape
-from jaxcopy.networks.threefry import HostKey
 from jaxcopy.scans.grid import shape_at
 
 _PAIRS_PER_CPU_TASK = 2**23  # Seconds of work, which is all that an interruption loses.

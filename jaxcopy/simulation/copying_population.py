@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopy.backend import update_if
-from jaxcopy.compiler import take
+from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
 from jaxcopy.simulation.hops import link_ends
 from jaxcopy.simulation.randomness import (

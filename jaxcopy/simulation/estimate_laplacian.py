@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcopy.backend import has_accelerator, is_on_host, to_device, xp
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.operators.matrices import Matrix
 from jaxcopy.precision import is_double
 from jaxcopy.tracing import pytree
 

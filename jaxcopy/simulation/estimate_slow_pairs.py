@@ -17,7 +17,7 @@ import scipy.linalg
 from jax import Array
 
 from jaxcopy.backend import is_on_host, matmul, scan, xp
-from jaxcopy.linalg.factorisations import eigh
+from jaxcopy.backend.lapack import eigh
 
 _SITES_AT_ONCE = 1024  # Z has 300 columns, so it is made in pieces that fit the cache.
 

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import is_on_host, matmul, overwrite, while_loop, xp
-from jaxcopy.compiler import take
+from jaxcopy.backend.xla import take
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import epsilon
 from jaxcopy.simulation.hops import HopTable, hop_table, hop_table_on_host

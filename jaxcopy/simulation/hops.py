@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend import fori_loop, is_on_host, xp
-from jaxcopy.compiler import take
-from jaxcopy.networks.matrices import Matrix, Sparse
+from jaxcopy.backend.xla import take
+from jaxcopy.operators.matrices import Matrix, Sparse
 from jaxcopy.simulation.randomness import CERTAIN, as_words, below
 from jaxcopy.tracing import pytree
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopy.backend import update_if
-from jaxcopy.compiler import take
+from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
-from jaxcopy.model.operators import exit_rates
 from jaxcopy.model.validation import closed_class, valid_numbers
+from jaxcopy.operators.generator import exit_rates
 from jaxcopy.simulation.hops import HopTable, hop_table
 from jaxcopy.simulation.randomness import exponential, uniform
 from jaxcopy.tracing import is_traced, pytree

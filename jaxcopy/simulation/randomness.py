@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend import is_on_host, xp
-from jaxcopy.compiler import take
+from jaxcopy.backend.xla import take
 from jaxcopy.precision import float_type
 from jaxcopy.tracing import pytree
 

@@ -9,7 +9,7 @@ from jaxcopy.linalg.linear_solve import relative_size
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import inner_solve, loose_inner_solve, near_shift
 from jaxcopy.progress import report
-from jaxcopy.solvers.resolvent import Resolvent
+from jaxcopy.solvers.reduction.resolvent import Resolvent
 from jaxcopy.solvers.types import Vectors, normalised, reversed_in_time
 
 _MOST_STEPS = 30

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxcopy.backend import xp
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.model.tiled_operator import TiledPairs
+from jaxcopy.operators.tiled import TiledPairs
 from jaxcopy.precision import eigenvalue_tie, epsilon, well_resolved
 from jaxcopy.solvers.types import Relaxation
 

@@ -6,11 +6,11 @@ from jaxcopy.backend import xp
 from jaxcopy.linalg.arnoldi import LinearMap
 from jaxcopy.linalg.exponential import evolve
 from jaxcopy.linalg.linear_solve import Solved
-from jaxcopy.model.operators import open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import epsilon
 from jaxcopy.solvers.linear_system import solve_pairs
-from jaxcopy.solvers.resolvent import Resolvent, general_resolvent, spectral_resolvent
+from jaxcopy.solvers.reduction.resolvent import Resolvent, general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
 
 

@@ -17,8 +17,8 @@ from jaxcopy.linalg.exponential import BASIS
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.memory import dense_bytes, require_memory
 from jaxcopy.model.history_epoch import Epoch
-from jaxcopy.model.operators import open_pairs, symmetric_part
 from jaxcopy.model.validation import valid_numbers
+from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.solvers import history_series as series
 from jaxcopy.solvers import history_squaring as squaring
 from jaxcopy.solvers import history_stiff as stiff

@@ -14,13 +14,14 @@ from jaxcopy.linalg.exponential import evolve
 from jaxcopy.linalg.null_vector import log_null_vector
 from jaxcopy.model.history_epoch import Epoch
 from jaxcopy.model.model import Model
-from jaxcopy.model.operators import exit_rates, open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.networks.components import within_components
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.operators.components import within_components
+from jaxcopy.operators.generator import exit_rates
+from jaxcopy.operators.matrices import Matrix
+from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.solvers.evolution import checked_solve
 from jaxcopy.solvers.history_types import Path, rounding
-from jaxcopy.solvers.resolvent import general_resolvent, spectral_resolvent
+from jaxcopy.solvers.reduction.resolvent import general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
 
 TIMES_AT_ONCE = 12  # Each takes three N x N arrays.

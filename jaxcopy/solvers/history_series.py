@@ -18,7 +18,7 @@ from jax import Array
 from jaxcopy.backend import cond, inner, xp
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.history_epoch import Epoch
-from jaxcopy.model.operators import open_pairs, with_diagonal
+from jaxcopy.operators.pairs import open_pairs, with_diagonal
 from jaxcopy.solvers.history_types import Advance, bounded_loop, rounding, stop_gradient
 
 EVENTS_PER_STEP = 64  # The terms grow to exp(events), far from overflow.

@@ -14,7 +14,8 @@ from jax import Array
 from jaxcopy.backend import fori_loop, matmul, xp
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.history_epoch import Epoch
-from jaxcopy.model.operators import generator, open_pairs
+from jaxcopy.operators.generator import generator
+from jaxcopy.operators.pairs import open_pairs
 from jaxcopy.solvers.history_types import Advance, bounded_loop, rounding, stop_gradient
 
 _FURTHER_TERMS = 16  # Beyond the longest path between two pairs. 0.5^16 / 16! is below rounding.

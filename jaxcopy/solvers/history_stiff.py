@@ -9,7 +9,8 @@ from scipy.special import exprel
 from jaxcopy.backend import xp
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.history_epoch import Epoch
-from jaxcopy.model.operators import exit_rates, open_pairs
+from jaxcopy.operators.generator import exit_rates
+from jaxcopy.operators.pairs import open_pairs
 from jaxcopy.solvers import history_krylov as krylov
 from jaxcopy.solvers import history_ode as ode
 from jaxcopy.solvers import history_series as series

@@ -8,11 +8,11 @@ from jaxcopy.backend import blas_threads_for, is_on_host, try_in_turn, xp
 from jaxcopy.linalg.linear_solve import Solved, refine
 from jaxcopy.memory import dense_bytes, device_memory, require_memory
 from jaxcopy.model.model import Model
-from jaxcopy.model.operators import open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import inner_solve, regularising_shift, smallest_tracked_entry, tight_inner_solve
 from jaxcopy.progress import report
-from jaxcopy.solvers.resolvent import Resolvent, general_resolvent, spectral_resolvent
+from jaxcopy.solvers.reduction.resolvent import Resolvent, general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
 
 _SPECTRAL_ARRAYS, _GENERAL_ARRAYS = 16, 40  # The N x N arrays that a solve holds at its peak.

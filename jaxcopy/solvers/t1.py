@@ -8,14 +8,14 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import inner, is_on_host, least_at, matmul, scan, update_if, xp
+from jaxcopy.backend.lapack import eigh, eigvals, eigvalsh
 from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.arnoldi import Eigenpair, arnoldi
-from jaxcopy.linalg.factorisations import eigh, eigvals, eigvalsh
 from jaxcopy.linalg.inverse_iteration import eigenvectors_at, generic_vector
 from jaxcopy.linalg.tridiagonal import Ritz
-from jaxcopy.model.operators import symmetrised
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.networks.product import Product
+from jaxcopy.operators.generator import symmetrised
+from jaxcopy.operators.product import Product
 from jaxcopy.precision import epsilon
 from jaxcopy.solvers.types import Relaxation
 from jaxcopy.tracing import pytree

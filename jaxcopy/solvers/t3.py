@@ -12,12 +12,12 @@ from jaxcopy.backend import is_on_host, try_in_turn, update_if, xp
 from jaxcopy.linalg.arnoldi import Eigenpair, LinearMap, arnoldi
 from jaxcopy.linalg.exponential import by_products
 from jaxcopy.linalg.inverse_iteration import generic_vector
-from jaxcopy.model.operators import symmetric_part
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import symmetric_part
 from jaxcopy.precision import epsilon, well_resolved
 from jaxcopy.progress import report
 from jaxcopy.solvers.linear_system import solve_pairs
-from jaxcopy.solvers.resolvent import general_resolvent
+from jaxcopy.solvers.reduction.resolvent import general_resolvent
 from jaxcopy.solvers.types import Relaxation
 
 BASIS = 30

@@ -13,8 +13,7 @@ import reference
 import scipy.linalg
 
 import jaxcopy as jc
-from jaxcopy import memory
-from jaxcopy.backend import on_host
+from jaxcopy.backend import hardware, on_host
 from jaxcopy.cli import folder, terminal
 from jaxcopy.progress import report
 
@@ -175,7 +174,8 @@ def test_p_and_q_that_do_not_fit_in_memory_are_a_failure(run, network, tmp_path,
 
     def leave_little_memory(*arguments, **options):
         result = timescales(*arguments, **options)
-        monkeypatch.setattr(memory, "_capacity", lambda device: 1000)
+        little = hardware.local_hardware()._replace(memory=1000, host_memory=1000)
+        monkeypatch.setattr(hardware, "_pretended", [little])
         return result
 
     monkeypatch.setitem(vars(jc), "timescales", leave_little_memory)

@@ -14,8 +14,8 @@ from reference import assert_close, random_c, random_rates
 
 import jaxcopy as jc
 from jaxcopy.backend import evaluate, kernel
-from jaxcopy.model import tiled_operator
 from jaxcopy.model.model import stored_rates
+from jaxcopy.operators import tiled
 
 
 def test_links_point_forward_in_time_and_loops_count_once():
@@ -51,14 +51,14 @@ def test_tiled_pairs_apply_b_and_keep_symmetry_to_the_last_bit(engine, monkeypat
     rates, c = random_rates(0, 260, reversible=False, density=0.01), random_c(1, 260)
     model = jc.Model.from_rates(rates, c)
     v, psi = np.random.default_rng(0).random((2, 260))
-    monkeypatch.setattr(tiled_operator, "_LEAST_COMPILED_SITES", 0 if engine == "kernels" else 1000)
+    monkeypatch.setattr(tiled, "_LEAST_COMPILED_SITES", 0 if engine == "kernels" else 1000)
 
     @kernel()
     def image(pairs, v, psi):
         return pairs(pairs.open_among(pairs.present) * pairs.with_diagonal(pairs.outer(v), v**2 + psi))
 
     def apply(model, exits, v, psi):
-        tiling, pairs = tiled_operator.tile(stored_rates(model), -exits, model.c)
+        tiling, pairs = tiled.tile(stored_rates(model), -exits, model.c)
         return tiling.untile(image(pairs, tiling.arrange(v), tiling.arrange(psi)))
 
     a, x = reference.generator(rates), np.outer(v, v) + np.diag(psi)

@@ -7,8 +7,9 @@ import pytest
 import scipy.stats
 
 import jaxcopy as jc
-from jaxcopy.networks import sampling, threefry
-from jaxcopy.networks.matrices import Dense, Sparse
+from jaxcopy.backend import random as threefry
+from jaxcopy.networks import sampling
+from jaxcopy.operators.matrices import Dense, Sparse
 
 KEY = jax.random.key(0)
 KEYS = jax.random.split(KEY, 2000)

@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 
 import jaxcopy as jc
-from jaxcopy.networks.components import within_components
-from jaxcopy.networks.matrices import Dense
-from jaxcopy.networks.row_groups import plan_groups, shared_groups
+from jaxcopy.operators.components import within_components
+from jaxcopy.operators.matrices import Dense
+from jaxcopy.operators.row_groups import plan_groups, shared_groups
 
 
 @pytest.mark.parametrize("n", [6, 100])

@@ -14,7 +14,7 @@ from jaxcopy.backend import on_host
 from jaxcopy.cli import solve_summary
 from jaxcopy.linalg.cauchy import cauchy_factors, factors_needed
 from jaxcopy.linalg.chebyshev import Interval, Series, rational_functions, resolvent_by_column
-from jaxcopy.networks.matrices import Dense
+from jaxcopy.operators.matrices import Dense
 from jaxcopy.progress import watching
 from jaxcopy.simulation import estimate, estimate_laplacian
 
@@ -175,7 +175,7 @@ def test_the_kernels_for_a_card_give_the_hosts_answer(monkeypatch):
     expected = probe(*case)
     monkeypatch.setattr(estimate_laplacian, "has_accelerator", lambda: True)
     monkeypatch.setattr(estimate_laplacian, "_LEAST_SITES_FOR_A_CARD", 0)
-    monkeypatch.delattr("jaxcopy.networks.matrices.HostProduct")
+    monkeypatch.delattr("jaxcopy.operators.matrices.HostProduct")
     assert probe(*case).t2 == pytest.approx(float(expected.t2), rel=1e-4)
 
 

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcopy.backend import evaluate
-from jaxcopy.networks.entries import checked_square
-from jaxcopy.networks.matrices import Dense, store
+from jaxcopy.operators.entries import checked_square
+from jaxcopy.operators.matrices import Dense, store
 from jaxcopy.simulation import hops, randomness
 
 weights_with_zeros = st.lists(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import fori_loop, inner, kernel, update_if, while_loop, xp
-from jaxcopy.compiler import materialised, repeat
+from jaxcopy.backend.xla import materialised, repeat
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.power import power_iteration
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.model.tiled_operator import TiledPairs, in_float32, tile
+from jaxcopy.operators.tiled import TiledPairs, in_float32, tile
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
 from jaxcopy.solvers.error_bounds import Errors, Scales, enclose, merging_rate, with_escapes

@@ -15,8 +15,8 @@ import scipy.sparse
 from jax import Array, lax
 
 from jaxcopy.backend import matmul, overwrite, to_device, xp
-from jaxcopy.compiler import materialised, repeat, take
-from jaxcopy.networks.row_groups import Groups
+from jaxcopy.backend.xla import materialised, repeat, take
+from jaxcopy.operators.row_groups import Groups
 from jaxcopy.tracing import pytree
 
 BLOCK = 48  # So many columns at a time keep the gathers within the cache.

@@ -12,9 +12,9 @@ import scipy.sparse
 from jax import Array
 
 from jaxcopy.backend import is_on_host, least_at, overwrite, to_host, xp
-from jaxcopy.networks.entries import Entries
-from jaxcopy.networks.product import DenseProduct, HostProduct, Product, SparseProduct, sparse_product
-from jaxcopy.networks.row_groups import Groups, plan_groups
+from jaxcopy.operators.entries import Entries
+from jaxcopy.operators.product import DenseProduct, HostProduct, Product, SparseProduct, sparse_product
+from jaxcopy.operators.row_groups import Groups, plan_groups
 from jaxcopy.tracing import is_traced, pytree, static
 
 

@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcopy.backend import cond, inner, is_on_host, matmul, placeholder, update_if, while_loop, xp
-from jaxcopy.linalg.factorisations import cholesky_solve
-from jaxcopy.model.operators import open_pairs
+from jaxcopy.backend.lapack import cholesky_solve
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import open_pairs
 from jaxcopy.precision import epsilon, is_double, near_shift
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
 from jaxcopy.solvers.eigenvectors import refined_vectors
-from jaxcopy.solvers.reduction import Preconditioner, Reduction
-from jaxcopy.solvers.resolvent import spectral_resolvent
+from jaxcopy.solvers.reduction.by_modes import Preconditioner, Reduction
+from jaxcopy.solvers.reduction.resolvent import spectral_resolvent
 from jaxcopy.solvers.types import Request, Slopes, Solution
 
 _SLOW_MODES = 10  # Enough to hold a repeated lambda_1, as of a lattice, and to narrow G's range of rates.

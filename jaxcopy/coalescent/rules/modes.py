@@ -19,8 +19,9 @@ from jaxcopy.coalescent.results import one_or_nan
 from jaxcopy.linalg.inverse_iteration import eigenvectors_at
 from jaxcopy.linalg.linear_solve import refine, relative_size
 from jaxcopy.model.model import Model, stored_rates
-from jaxcopy.model.operators import SymmetricPairs, finite_part, generator, open_pairs, symmetric_part
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.generator import generator
+from jaxcopy.operators.pairs import SymmetricPairs, finite_part, open_pairs, symmetric_part
 from jaxcopy.precision import (
     derivative_solve,
     derivative_tolerance,
@@ -29,7 +30,7 @@ from jaxcopy.precision import (
     least_overlap,
     near_shift,
 )
-from jaxcopy.solvers.resolvent import Resolvent, general_resolvent
+from jaxcopy.solvers.reduction.resolvent import Resolvent, general_resolvent
 from jaxcopy.solvers.types import Relaxation, Solution
 
 

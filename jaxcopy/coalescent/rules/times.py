@@ -15,8 +15,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxcopy.backend import evaluate, matmul, prefers_device, to_device, xp
-from jaxcopy.coalescent import derivatives, methods
-from jaxcopy.coalescent.derivatives import Mode, Rates
+from jaxcopy.coalescent import methods
 from jaxcopy.coalescent.methods import Answer, Job
 from jaxcopy.coalescent.results import (
     Quasistationary,
@@ -25,6 +24,8 @@ from jaxcopy.coalescent.results import (
     as_timescales,
     one_or_nan,
 )
+from jaxcopy.coalescent.rules import modes
+from jaxcopy.coalescent.rules.modes import Mode, Rates
 from jaxcopy.model.model import Model, stored_rates
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import derivative_tolerance, tolerance
@@ -107,8 +108,8 @@ def _with_gradient(model: Model, job: Job, by_rates: bool) -> tuple[Timescales, 
 
 def _gradient(model: Prepared, found: Solution, rtol: float) -> LogGradient:
     if found.slopes is None:
-        single = derivatives.single_mode(model, found.relaxation, rtol)
-        return _from_modes(model, derivatives.pair_mode(found, rtol), single)
+        single = modes.single_mode(model, found.relaxation, rtol)
+        return _from_modes(model, modes.pair_mode(found, rtol), single)
     accurate = found.slopes.error <= xp.maximum(rtol, derivative_tolerance())
     return LogGradient(-one_or_nan(accurate) * found.slopes.values / (found.rate * model.unit))
 
@@ -123,7 +124,7 @@ def t2_gradient(model: Prepared, pair: Mode) -> LogGradient:
 def _from_modes(model: Prepared, pair: Mode, single: Mode | None) -> LogGradient:
     if single is None:
         return t2_gradient(model, pair)
-    by_a = xp.outer(single.left, single.right).real * derivatives.frame(model)
+    by_a = xp.outer(single.left, single.right).real * modes.frame(model)
     return t2_gradient(model, pair)._replace(
         t1_by_rate=-_by_rate(model, by_a) / (single.value.real * model.unit)
     )
@@ -148,8 +149,8 @@ def _moving_gradient(
 ) -> tuple[Timescales, LogGradient]:
     """`_with_gradient` of a solution whose values are tied to the model's leaves."""
     rates = Rates.of(model, prepared)
-    pair = derivatives.moving_pair_mode(rates, prepared, derivatives.pair_mode(found, rtol))
-    single = derivatives.moving_single_mode(rates, prepared, found.relaxation, rtol)
+    pair = modes.moving_pair_mode(rates, prepared, modes.pair_mode(found, rtol))
+    single = modes.moving_single_mode(rates, prepared, found.relaxation, rtol)
     relaxation = found.relaxation if single is None else found.relaxation._replace(eigenvalue=single.value)
     times = as_timescales(
         found._replace(relaxation=relaxation, rate=-pair.value), model.site_size / prepared.unit, rtol, name
@@ -174,8 +175,6 @@ def _moving_mode(
     model: Model, prepared: Prepared, found: Solution, rtol: float, name: str
 ) -> Quasistationary:
     assert found.vectors is not None
-    pair = derivatives.moving_pair_mode(
-        Rates.of(model, prepared), prepared, derivatives.pair_mode(found, rtol)
-    )
+    pair = modes.moving_pair_mode(Rates.of(model, prepared), prepared, modes.pair_mode(found, rtol))
     found = found._replace(rate=-pair.value, vectors=found.vectors._replace(right=pair.right, left=pair.left))
     return as_quasistationary(found, model.site_size / prepared.unit, rtol, name)

@@ -17,10 +17,10 @@ from jax import Array, lax
 from jax.sharding import NamedSharding
 
 from jaxcopy.backend import is_on_host, kernel, matmul, prefers_device, to_device, to_host, transposed, xp
-from jaxcopy.compiler import materialised, unfused
-from jaxcopy.model.operators import finite_part
-from jaxcopy.networks.matrices import Dense, Matrix, Sparse
-from jaxcopy.networks.product import (
+from jaxcopy.backend.xla import materialised, unfused
+from jaxcopy.operators.matrices import Dense, Matrix, Sparse
+from jaxcopy.operators.pairs import finite_part
+from jaxcopy.operators.product import (
     BLOCK,
     CompressedProduct,
     DenseProduct,
@@ -28,7 +28,7 @@ from jaxcopy.networks.product import (
     Product,
     sparse_product,
 )
-from jaxcopy.networks.row_groups import shared_groups
+from jaxcopy.operators.row_groups import shared_groups
 from jaxcopy.tracing import pytree, static
 
 _LEAST_TILED_SITES = 256  # Smaller arrays fit the cache whole.

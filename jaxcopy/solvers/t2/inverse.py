@@ -28,14 +28,14 @@ from jaxcopy.backend import (
     while_loop,
     xp,
 )
-from jaxcopy.model.operators import SymmetricPairs, open_pairs, with_diagonal
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import SymmetricPairs, open_pairs, with_diagonal
 from jaxcopy.precision import epsilon, inner_solve, loose_inner_solve, near_shift
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
 from jaxcopy.solvers.eigenvectors import refined_vectors
 from jaxcopy.solvers.error_bounds import with_escapes
-from jaxcopy.solvers.resolvent import LEAST_TRUNCATED_SITES, Resolvent, general_resolvent
+from jaxcopy.solvers.reduction.resolvent import LEAST_TRUNCATED_SITES, Resolvent, general_resolvent
 from jaxcopy.solvers.types import Relaxation, Request, Solution
 
 _MOST_STEPS = 60

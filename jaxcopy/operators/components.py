@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import while_loop, xp
-from jaxcopy.networks.matrices import Matrix
+from jaxcopy.operators.matrices import Matrix
 
 
 class _Reach(NamedTuple):

@@ -12,9 +12,9 @@ from jax import Array
 from jaxcopy.backend import inner, kernel, overwrite, select, xp
 from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.tridiagonal import Tridiagonal
-from jaxcopy.model.operators import finite_part
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.model.tiled_operator import TiledPairs, Tiling
+from jaxcopy.operators.pairs import finite_part
+from jaxcopy.operators.tiled import TiledPairs, Tiling
 from jaxcopy.solvers.t1 import MOST_STEPS
 
 

@@ -2,17 +2,35 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from contextlib import nullcontext
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jaxcopy.backend.devices import device_arrays, in_working_precision, to_host
-from jaxcopy.backend.engine import is_on_host, on_host, using
+from jaxcopy.backend.namespace import is_on_host, on_host, using
+from jaxcopy.backend.threads import one_blas_thread
 from jaxcopy.tracing import is_traced
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Engine(NamedTuple):
+    """Where a function that is written against `xp` runs. `solvers.plan` chooses it."""
+
+    kind: Literal["numpy", "kernels", "device", "traced"]
+    """NumPy alone; Python's loops around compiled kernels; compiled whole; or within the user's program."""
+    one_thread: bool = False
+    """Whether BLAS is held to one thread meanwhile."""
+
+    def run(self, function: Callable[..., T], *arguments: Any, static: tuple[int, ...] = ()) -> T:
+        """`function(*arguments)`. Those at `static` must be hashable, and are part of a compiled program."""
+        if self.kind == "traced":
+            return compiled(function, static)(*arguments)
+        with one_blas_thread if self.one_thread else nullcontext():
+            return evaluate(function, *arguments, static=static, on_device=self.kind == "device")
 
 
 @functools.cache

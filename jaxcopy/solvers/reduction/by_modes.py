@@ -17,11 +17,11 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import inner, matmul, overwrite, xp
-from jaxcopy.linalg.factorisations import cholesky, cholesky_solve, eigh
+from jaxcopy.backend.lapack import cholesky, cholesky_solve, eigh
 from jaxcopy.linalg.lyapunov import approximate_diagonal_map
 from jaxcopy.linalg.panels import panels
-from jaxcopy.model.operators import with_diagonal
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.pairs import with_diagonal
 from jaxcopy.solvers.t1 import Spectrum
 
 

@@ -15,14 +15,15 @@ from jax import Array
 from jaxcopy.backend import kernel, matmul, select, update_if, xp
 from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.tridiagonal import Ritz, eigenvector
-from jaxcopy.model.operators import finite_part, symmetrised
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.model.tiled_operator import TiledPairs, in_float32, tile
+from jaxcopy.operators.generator import symmetrised
+from jaxcopy.operators.pairs import finite_part
+from jaxcopy.operators.tiled import TiledPairs, in_float32, tile
 from jaxcopy.precision import epsilon, float_type, is_double
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
 from jaxcopy.solvers.error_bounds import Scales, enclose
-from jaxcopy.solvers.t2_lanczos_start import Start
+from jaxcopy.solvers.t2.lanczos_start import Start
 from jaxcopy.solvers.types import (
     Relaxation,
     Request,

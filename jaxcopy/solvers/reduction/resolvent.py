@@ -11,11 +11,12 @@ are N + 1 equations for v and the amount.
 from jax import Array
 
 from jaxcopy.backend import inner, matmul, transposed, xp
-from jaxcopy.linalg.factorisations import Factors, lu_factor, lu_solve
+from jaxcopy.backend.lapack import Factors, lu_factor, lu_solve
 from jaxcopy.linalg.linear_solve import minimal_residual
 from jaxcopy.linalg.lyapunov import Diagonalised, Factored, Lyapunov
-from jaxcopy.model.operators import generator, with_diagonal
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.generator import generator
+from jaxcopy.operators.pairs import with_diagonal
 from jaxcopy.solvers.t1 import Spectrum
 from jaxcopy.tracing import pytree
 

@@ -1,0 +1,1 @@
+"""The derivative rules. No iteration is differentiated."""

@@ -1,0 +1,1 @@
+"""The reduction of the pair equation to N unknowns."""

@@ -1,0 +1,1 @@
+"""The methods for T2, one in each file."""
