@@ -13,9 +13,9 @@ import jaxcopy as jc
 from experiments.benchmarks.harness import Row, in_own_process, peak_of_process, require_agreement, timed
 from jaxcopy.backend import evaluate
 from jaxcopy.model.prepared import prepare
-from jaxcopy.simulation.estimate_hazard import by_walks
-from jaxcopy.simulation.estimate_outcome import Budget
-from jaxcopy.simulation.randomness import open_stream
+from jaxcopy.solvers.estimate.outcome import Budget
+from jaxcopy.solvers.estimate.randomness import open_stream
+from jaxcopy.solvers.estimate.walks.hazard import by_walks
 
 RTOL = 2e-3
 SHORTCUTS_PER_SITE = 5

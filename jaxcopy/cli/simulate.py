@@ -15,7 +15,7 @@ from jaxcopy.cli.terminal import show, show_json, tell, working
 if TYPE_CHECKING:
     from jaxcopy.cli.folder import Folder
     from jaxcopy.model.model import Model
-    from jaxcopy.simulation.copying_comparison import Decay
+    from jaxcopy.simulation.forward.comparison import Decay
 
 _DEFAULT_SITE_SIZE = 100  # The theory is the limit of large M, while the events to simulate grow with M.
 _RECORDS = 21  # Time 0 and twenty equal steps. Every other one is printed.
@@ -47,7 +47,7 @@ def simulate(
 
     from jaxcopy.cli.folder import Folder
     from jaxcopy.simulation.copying import checked_site_size
-    from jaxcopy.simulation.copying_comparison import expected_events, matching_theory, simulate_decay
+    from jaxcopy.simulation.forward.comparison import expected_events, matching_theory, simulate_decay
 
     model, _ = source.load(default_site_size=_DEFAULT_SITE_SIZE)
     size = checked_site_size(model)

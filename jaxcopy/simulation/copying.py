@@ -15,15 +15,15 @@ from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, hop_rates, require_model, stored_rates
 from jaxcopy.model.validation import valid_numbers
 from jaxcopy.precision import float_type
-from jaxcopy.simulation import copying_statistics as statistics
-from jaxcopy.simulation.copying_population import (
+from jaxcopy.simulation.forward import statistics
+from jaxcopy.simulation.forward.population import (
     Population,
     advance,
     event_rate,
     event_table,
     start_population,
 )
-from jaxcopy.simulation.randomness import open_stream
+from jaxcopy.solvers.estimate.randomness import open_stream
 from jaxcopy.tracing import is_traced, pytree
 
 _RECORDS = ("frequencies", "diversity", "species")

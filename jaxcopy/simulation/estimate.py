@@ -13,10 +13,10 @@ from jaxcopy.memory import device_memory, require_memory, square_bytes
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.precision import is_double, tolerance
-from jaxcopy.simulation.estimate_choice import run_methods
-from jaxcopy.simulation.estimate_outcome import Budget, Outcome
-from jaxcopy.simulation.estimate_probes import BYTES_PER_SITE
-from jaxcopy.simulation.randomness import open_stream
+from jaxcopy.solvers.estimate.choice import run_methods
+from jaxcopy.solvers.estimate.outcome import Budget, Outcome
+from jaxcopy.solvers.estimate.probes.passes import BYTES_PER_SITE
+from jaxcopy.solvers.estimate.randomness import open_stream
 from jaxcopy.tracing import is_traced, pytree, static
 
 _STANDARD_ERRORS_IN_RTOL = 3

@@ -12,8 +12,8 @@ from jaxcopy.backend import select
 from jaxcopy.checks import non_negative, per_site, whole_number
 from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, require_model
-from jaxcopy.simulation.lineages_ancestry import Ancestry, EventRates, at_present, event_rates, next_event
-from jaxcopy.simulation.randomness import draw, open_stream
+from jaxcopy.simulation.backward.ancestry import Ancestry, EventRates, at_present, event_rates, next_event
+from jaxcopy.solvers.estimate.randomness import draw, open_stream
 from jaxcopy.tracing import is_traced, pytree
 
 _LINEAGES_AT_ONCE = 4096  # Over all lanes, so that a step's arrays are of one size whatever the sample.

@@ -14,8 +14,7 @@ from hypothesis import strategies as st
 
 import jaxcopy as jc
 from jaxcopy.simulation import copying
-from jaxcopy.simulation import copying_population as population
-from jaxcopy.simulation import copying_statistics as statistics
+from jaxcopy.simulation.forward import population, statistics
 
 KEY = jax.random.key(0)
 RATES = np.array([[0, 1.0, 0.2], [0, 0, 1.5], [0.6, 0.3, 0]])

@@ -16,7 +16,8 @@ from jaxcopy.linalg.cauchy import cauchy_factors, factors_needed
 from jaxcopy.linalg.chebyshev import Interval, Series, rational_functions, resolvent_by_column
 from jaxcopy.operators.matrices import Dense
 from jaxcopy.progress import watching
-from jaxcopy.simulation import estimate, estimate_laplacian
+from jaxcopy.simulation import estimate
+from jaxcopy.solvers.estimate.probes import laplacian as estimate_laplacian
 
 KEY = jax.random.key(0)
 
@@ -118,7 +119,7 @@ def test_a_tight_rtol_does_not_turn_a_fast_mixing_network_over_to_probes():
 
 
 def test_walks_that_fail_hand_over_to_probes(monkeypatch):
-    monkeypatch.setattr("jaxcopy.simulation.estimate_choice._prefers_probes", lambda *_: np.False_)
+    monkeypatch.setattr("jaxcopy.solvers.estimate.choice._prefers_probes", lambda *_: np.False_)
     found = jc.estimate_t2(KEY, jc.Model.from_rates(*CASES["star"]))
     assert found.method == "probes"
     assert_agrees(found, *sparse_answer(*CASES["star"]))
@@ -188,9 +189,7 @@ def test_a_compiled_program_chooses_for_each_member_and_marks_bad_ones():
 
     c = jnp.array([0.1, 1.0, -1.0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "jaxcopy.simulation.estimate_choice._prefers_probes", lambda model, *_: model.c[0] > 0.3
-        )
+        patch.setattr("jaxcopy.solvers.estimate.choice._prefers_probes", lambda model, *_: model.c[0] > 0.3)
         batch = jax.jit(jax.vmap(run))(jax.random.split(KEY, 3), c)
     assert batch.method == "auto" and batch.converged.tolist() == [True, True, False]
     assert batch.walks[0] > 0 == batch.walks[1] and np.isnan(batch.t2[2])

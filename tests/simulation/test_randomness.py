@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from jaxcopy.backend import evaluate
 from jaxcopy.operators.entries import checked_square
 from jaxcopy.operators.matrices import Dense, store
-from jaxcopy.simulation import hops, randomness
+from jaxcopy.solvers.estimate import hops, randomness
 
 weights_with_zeros = st.lists(
     st.sampled_from([0, 0, 1, 1, 2, 1e-6]) | st.floats(0.01, 100), min_size=13, max_size=13

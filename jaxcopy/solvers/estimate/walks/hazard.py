@@ -12,8 +12,8 @@ from jax import Array
 from jaxcopy.backend import is_on_host, matmul, select, update_if, while_loop, xp
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.progress import report
-from jaxcopy.simulation.estimate_outcome import GOAL_OVER_PROVEN_BIAS, Budget, Outcome
-from jaxcopy.simulation.estimate_walks import SamplingTables, Terms, sampling_tables, unparted_terms, walk
+from jaxcopy.solvers.estimate.outcome import GOAL_OVER_PROVEN_BIAS, Budget, Outcome
+from jaxcopy.solvers.estimate.walks.pairs import SamplingTables, Terms, sampling_tables, unparted_terms, walk
 
 LARGEST_RATIO = 1 / 3
 """Of T1 to T2. Beyond it most pairs merge before the hazard settles."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcopy.model.model import Model
 from jaxcopy.simulation.copying import simulate_copying
-from jaxcopy.simulation.copying_population import event_rate
+from jaxcopy.simulation.forward.population import event_rate
 
 _EVENTS_PER_PART = 5e7  # Progress is shown, and Ctrl-C is heard, only between parts.
 _OVERHEAD_OF_A_RUN = 1e4  # Counted as events, so that a part of very short runs stays small too.

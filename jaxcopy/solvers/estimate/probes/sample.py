@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxcopy.backend import matmul, select, xp
 from jaxcopy.linalg.chebyshev import Series
-from jaxcopy.simulation.estimate_fast_pairs import PROBES, Response
-from jaxcopy.simulation.estimate_slow_pairs import slow_pairs, solve_slow_pairs
+from jaxcopy.solvers.estimate.probes.fast_pairs import PROBES, Response
+from jaxcopy.solvers.estimate.probes.slow_pairs import slow_pairs, solve_slow_pairs
 
 # D overstates K for a rough residual, so the true remainder is larger than the one computed. On lattices,
 # rings, trees and geometric networks it was 1.2 to 3.5 times as large. We take 2, and allow 1.25 either way.

@@ -18,8 +18,8 @@ from jaxcopy.backend import is_on_host, matmul, overwrite, while_loop, xp
 from jaxcopy.backend.xla import take
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import epsilon
-from jaxcopy.simulation.hops import HopTable, hop_table, hop_table_on_host
-from jaxcopy.simulation.randomness import as_words, draw, exponential, weighted_index
+from jaxcopy.solvers.estimate.hops import HopTable, hop_table, hop_table_on_host
+from jaxcopy.solvers.estimate.randomness import as_words, draw, exponential, weighted_index
 
 _ROUNDING_OF_SUMS = 1e-12  # Of a hub's rates in float64. It is far below what walks can resolve.
 

@@ -20,9 +20,7 @@ from jaxcopy.linalg.subspace_iteration import (
 )
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.progress import report
-from jaxcopy.simulation.estimate_fast_pairs import PROBES, respond
-from jaxcopy.simulation.estimate_laplacian import Laplacian, laplacian, placed
-from jaxcopy.simulation.estimate_outcome import (
+from jaxcopy.solvers.estimate.outcome import (
     GOAL_OVER_FACTOR_ERROR,
     GOAL_OVER_FIXED_BIAS,
     GOAL_OVER_FLOAT32_ROUNDING,
@@ -34,8 +32,10 @@ from jaxcopy.simulation.estimate_outcome import (
     Budget,
     Outcome,
 )
-from jaxcopy.simulation.estimate_pass import Sample, merge_samples, unknown_sample, use_response
-from jaxcopy.simulation.randomness import draw, uniform
+from jaxcopy.solvers.estimate.probes.fast_pairs import PROBES, respond
+from jaxcopy.solvers.estimate.probes.laplacian import Laplacian, laplacian, placed
+from jaxcopy.solvers.estimate.probes.sample import Sample, merge_samples, unknown_sample, use_response
+from jaxcopy.solvers.estimate.randomness import draw, uniform
 
 BYTES_PER_SITE = 10_000
 """The peak of a program that is compiled for a card. The host holds less."""

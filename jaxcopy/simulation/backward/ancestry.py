@@ -11,8 +11,8 @@ from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
 from jaxcopy.model.validation import closed_class, valid_numbers
 from jaxcopy.operators.generator import exit_rates
-from jaxcopy.simulation.hops import HopTable, hop_table
-from jaxcopy.simulation.randomness import exponential, uniform
+from jaxcopy.solvers.estimate.hops import HopTable, hop_table
+from jaxcopy.solvers.estimate.randomness import exponential, uniform
 from jaxcopy.tracing import is_traced, pytree
 
 

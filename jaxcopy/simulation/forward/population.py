@@ -13,8 +13,8 @@ from jax import Array, lax
 from jaxcopy.backend import update_if
 from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
-from jaxcopy.simulation.hops import link_ends
-from jaxcopy.simulation.randomness import (
+from jaxcopy.solvers.estimate.hops import link_ends
+from jaxcopy.solvers.estimate.randomness import (
     AliasTable,
     alias_table,
     below,

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxcopy.backend import fori_loop, is_on_host, xp
 from jaxcopy.backend.xla import take
 from jaxcopy.operators.matrices import Matrix, Sparse
-from jaxcopy.simulation.randomness import CERTAIN, as_words, below
+from jaxcopy.solvers.estimate.randomness import CERTAIN, as_words, below
 from jaxcopy.tracing import pytree
 
 

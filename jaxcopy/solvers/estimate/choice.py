@@ -4,9 +4,9 @@ from jax import Array
 
 from jaxcopy.backend import is_on_host, select, xp
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.simulation.estimate_hazard import LARGEST_RATIO, by_walks, walk_events
-from jaxcopy.simulation.estimate_outcome import Budget, Outcome
-from jaxcopy.simulation.estimate_probes import by_probes, probe_events
+from jaxcopy.solvers.estimate.outcome import Budget, Outcome
+from jaxcopy.solvers.estimate.probes.passes import by_probes, probe_events
+from jaxcopy.solvers.estimate.walks.hazard import LARGEST_RATIO, by_walks, walk_events
 
 _FAST_OVER_SLOWEST = 3  # A cautious guess at the first fast rate over 1 / T1. On a square lattice it is 8.
 

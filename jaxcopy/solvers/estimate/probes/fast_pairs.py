@@ -15,8 +15,8 @@ from jax import Array
 from jaxcopy.backend import is_on_host, matmul, scan, xp
 from jaxcopy.linalg.cauchy import cauchy_factors, factors_needed
 from jaxcopy.linalg.chebyshev import Series, rational_functions, resolvent_by_column
-from jaxcopy.simulation.estimate_laplacian import Laplacian
-from jaxcopy.simulation.randomness import draw
+from jaxcopy.solvers.estimate.probes.laplacian import Laplacian
+from jaxcopy.solvers.estimate.randomness import draw
 
 PROBES = 32
 """In each pass. They come in two halves, whose product has no bias from their noise."""

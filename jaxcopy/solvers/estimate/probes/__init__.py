@@ -1,0 +1,1 @@
+"""For networks that mix slowly: the slowest modes exactly, and the others by random probes."""
