@@ -2,7 +2,7 @@
 
 To record a release, run this file on a checkout of it. A record is never made again:
 
-    PYTHONPATH=CHECKOUT python tests/release/surface.py tests/release/VERSION
+    PYTHONPATH=CHECKOUT python tests/release/surface.py tests/release/VERSION_OR_COMMIT
 """
 
 import contextlib
@@ -40,6 +40,10 @@ RESULT_CLASSES = {
 INPUTS = {
     "links.csv": "source,target,weight\na,b,1\nb,c,2\nc,d,1\n",
     "observed.csv": ",a,b,c,d\na,3,6,7,8\nb,6,4,6,7\nc,7,6,4,6\nd,8,7,6,3\n",
+    "places.csv": "sample,x,y\na,0,0\nb,3,0\nc,3,2\nd,0,2\n",
+    "island.yaml": "time_units: generations\ndemes:\n- {name: main, epochs: [{start_size: 100}]}\n"
+    "- {name: isle, ancestors: [main], start_time: 50, epochs: [{start_size: 10, end_size: 20}]}\n"
+    "migrations: [{demes: [main, isle], rate: 0.01}]\n",
 }
 COMMANDS = {
     "solve": "solve links.csv --json --out out",
@@ -49,15 +53,20 @@ COMMANDS = {
     "--coalescence-times --fst --mutation-rate 0.1",
     "solve_estimate": "solve complete:30 --json --out out --estimate --rtol 0.1",
     "solve_partly_failed": "solve links.csv --json --out out --mutation-rate 0.5",
+    "solve_several": "solve links.csv ring:5 nothing.csv --json --out out",
+    "history": "history island.yaml --pair main,isle --json --out out",
     "simulate": "simulate links.csv --json --out out --site-size 2 --replicates 2",
     "fit": "fit links.csv observed.csv --json --out out --shared-c",
     "fit_unfinished": "fit links.csv observed.csv --json --shared-c --max-steps 1",
+    "fit_grid": "fit grid:12 observed.csv --samples places.csv --smoothness 1 --json --out out",
     "scan": "scan --n 10 --p 0,0.1 --realisations 2 --seed 1 --profile --out out",
+    "scan_family": "scan --family geometric --n 12 --degree 4 --realisations 2 --elasticities --out out",
     "help": "--help",
     "unknown_flag": "solve links.csv --no-such-flag",
     "missing_file": "solve nothing.csv",
     "bad_value": "solve links.csv --c -1",
 }
+KEPT = ("solve", "solve_several", "history", "simulate", "fit", "fit_grid", "scan", "scan_family")
 MADE_TO_FAIL = {COMMANDS["solve_partly_failed"]: "equilibrium_diversity"}
 SEEDED_NETWORKS = [(0, 10, 0.1), (1, 40, 0.5), (2, 80, 0.02), (3, 1001, 0.005)]  # Seed, n, p: both storages.
 
@@ -164,7 +173,7 @@ def record(destination):
     for name, command in COMMANDS.items():
         with tempfile.TemporaryDirectory() as folder:
             outcomes[name] = {"command": command} | outcome(command, Path(folder))
-            if name in ("solve", "simulate", "fit", "scan"):
+            if name in KEPT:
                 ignored = shutil.ignore_patterns("*.png", ".lock")
                 shutil.copytree(Path(folder, "out"), destination / name, ignore=ignored)
     networks = [{"arguments": case, "fingerprint": fingerprint(*case)} for case in SEEDED_NETWORKS]

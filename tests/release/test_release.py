@@ -13,12 +13,28 @@ from release import surface
 
 import jaxcopy as jc
 
-RECORD = Path(__file__).with_name("0.1.0")
-NAMES, FLAGS, OUTCOMES, NETWORKS = (
-    json.loads((RECORD / f"{name}.json").read_text()) for name in ("names", "flags", "outcomes", "networks")
-)
-COSTLY = ("solve_everything", "solve_estimate", "simulate", "fit", "fit_unfinished")
+# The later one is named by its commit, since both say that they are 0.1.0.
+RECORDS = [Path(__file__).with_name(name) for name in ("0.1.0", "2be9773")]
+COSTLY = ("solve_everything", "solve_estimate", "simulate", "fit", "fit_unfinished", "fit_grid")
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
+
+each_record = pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.name)
+
+
+@functools.cache
+def facts(record, kind):
+    return json.loads((record / f"{kind}.json").read_text())
+
+
+def each(kind):
+    """Run a test on every entry of this kind, in every record."""
+    slow = COSTLY if kind == "outcomes" else ()
+    cases = [
+        pytest.param(record, name, id=f"{record.name}-{name}", marks=[pytest.mark.slow] * (name in slow))
+        for record in RECORDS
+        for name in facts(record, kind)
+    ]
+    return pytest.mark.parametrize(("record", "name"), cases)
 
 
 def broken_calls(old, new):
@@ -63,9 +79,9 @@ def test_the_guard_tells_additions_from_breaks(new, breaks):
     assert any(broken_calls(old, surface.parameters(new))) == breaks
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_name_keeps_its_module_and_its_signature(name):
-    old = NAMES[name]
+@each("names")
+def test_a_name_keeps_its_module_and_its_signature(record, name):
+    old = facts(record, "names")[name]
     value = getattr(import_module(old["module"]), name.removeprefix("plot."))
     if old["exported"]:
         assert name.split(".")[0] in jc.__all__
@@ -92,8 +108,10 @@ def test_classes_are_still_built_called_and_caught_as_they_were():
 
 def test_the_readers_keep_their_keywords_and_defaults(tmp_path):
     """Their signatures say only `**options`."""
-    defaults = dict.fromkeys(["directed", "weight", "layout", "decimal", "encoding", "sheet"])
-    defaults |= dict.fromkeys(["reverse", "unweighted", "largest_component", "rates"], False)
+    defaults = dict.fromkeys(
+        ["directed", "weight", "layout", "decimal", "encoding", "sheet", "ends", "relation"]
+    )
+    defaults |= dict.fromkeys(["reverse", "unweighted", "largest_component", "rates", "count"], False)
     path = tmp_path / "links.csv"
     path.write_text("source,target,weight\na,b,1\nb,a,2\na,c,3\nb,c,1\n")
     for options in ({"directed": True}, defaults | {"directed": True}):
@@ -101,30 +119,28 @@ def test_the_readers_keep_their_keywords_and_defaults(tmp_path):
         np.testing.assert_allclose(jc.read_model(path, **options).rates[2], [0.75, 0.25, 0])
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_a_command_keeps_its_arguments_and_flags(command):
-    old, new = FLAGS[command], surface.flags()[command]
+@each("flags")
+def test_a_command_keeps_its_arguments_and_flags(record, name):
+    old, new = facts(record, "flags")[name], surface.flags()[name]
     assert len(new["arguments"]) >= len(old["arguments"])
     assert not old["options"].keys() - new["options"].keys()
     was = dict(enumerate(old["arguments"])) | old["options"]
-    for name, now in (dict(enumerate(new["arguments"])) | new["options"]).items():
-        before = was.get(name)
+    for flag, now in (dict(enumerate(new["arguments"])) | new["options"]).items():
+        before = was.get(flag)
         if before is None:
-            assert not now["required"], name
+            assert not now["required"], flag
             continue
-        assert before["required"] or (not now["required"] and now["default"] == before["default"]), name
-        assert now.get("is_flag") == before.get("is_flag"), name
+        assert before["required"] or (not now["required"] and now["default"] == before["default"]), flag
+        assert now.get("is_flag") == before.get("is_flag"), flag
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in COSTLY)) for name in OUTCOMES]
-)
-def test_a_run_keeps_its_status_keys_and_columns(name, tmp_path):
+@each("outcomes")
+def test_a_run_keeps_its_status_keys_and_columns(record, name, tmp_path):
     """Where the release's own result.json is on record, the run goes into the folder that holds it."""
-    old = OUTCOMES[name]
-    if (RECORD / name / "result.json").exists():
+    old = facts(record, "outcomes")[name]
+    if (record / name / "result.json").exists():
         (tmp_path / "out").mkdir()
-        shutil.copy(RECORD / name / "result.json", tmp_path / "out")
+        shutil.copy(record / name / "result.json", tmp_path / "out")
     new = surface.outcome(old["command"], tmp_path)
     assert new["status"] == old["status"]
     assert not set(old["printed"]) - set(new["printed"])
@@ -148,13 +164,14 @@ def read_columns(path):
         return {name: np.array(cells) for name, *cells in zip(*csv.reader(file), strict=True)}
 
 
-def test_solve_gives_the_numbers_that_the_release_saved(tmp_path):
-    assert surface.run(OUTCOMES["solve"]["command"], tmp_path)[0] == 0
-    old, new = (json.loads((f / "result.json").read_text()) for f in (RECORD / "solve", tmp_path / "out"))
+@each_record
+def test_solve_gives_the_numbers_that_the_release_saved(record, tmp_path):
+    assert surface.run(facts(record, "outcomes")["solve"]["command"], tmp_path)[0] == 0
+    old, new = (json.loads((f / "result.json").read_text()) for f in (record / "solve", tmp_path / "out"))
     for key in old.keys() - {"method", "steps", "residual", "files", "format_version"}:
         expected = pytest.approx(old[key], rel=1e-8) if isinstance(old[key], float) else old[key]
         assert new[key] == expected, key
-    for path in (RECORD / "solve").glob("*.csv"):
+    for path in (record / "solve").glob("*.csv"):
         (_, labels), *columns = read_columns(path).items()
         now = read_columns(tmp_path / "out" / path.name)
         assert next(iter(now.values())).tolist() == labels.tolist()
@@ -162,8 +179,27 @@ def test_solve_gives_the_numbers_that_the_release_saved(tmp_path):
             np.testing.assert_allclose(now[name].astype(float), cells.astype(float), rtol=1e-8)
 
 
-def test_a_scan_folder_opens_and_grows(tmp_path):
-    shutil.copytree(RECORD / "scan", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize(
+    ("name", "file", "columns", "rtol"),
+    [
+        ("solve_several", "timescales.csv", ["t1", "t2", "t3"], 1e-8),
+        ("history", "coalescence_times.csv", ["main", "isle"], 1e-8),
+        ("history", "coalescence_rate.csv", ["survival", "rate"], 1e-7),
+        pytest.param("fit", "fitted_rates.csv", ["rate"], 1e-3, marks=pytest.mark.slow),
+    ],
+)
+def test_a_table_holds_the_numbers_that_the_release_saved(name, file, columns, rtol, tmp_path):
+    record = RECORDS[1]
+    surface.run(facts(record, "outcomes")[name]["command"], tmp_path)
+    old, new = read_columns(record / name / file), read_columns(tmp_path / "out" / file)
+    for column in columns:
+        now, saved = ([float(cell or "nan") for cell in table[column]] for table in (new, old))
+        np.testing.assert_allclose(now, saved, rtol=rtol, atol=1e-12)
+
+
+@each_record
+def test_a_scan_folder_opens_and_grows(record, tmp_path):
+    shutil.copytree(record / "scan", tmp_path, dirs_exist_ok=True)
     stored = read_columns(tmp_path / "results.csv")["t2"].astype(float)
     grid, totals = {"n": 10, "p": [0, 0.1], "seed": 1, "profile": True}, []
     opened = jc.scan(**grid, realisations=2, out=tmp_path, progress=lambda _, total: totals.append(total))
@@ -177,6 +213,17 @@ def test_a_scan_folder_opens_and_grows(tmp_path):
     np.testing.assert_allclose(saved, jc.scan(**grid, realisations=3).results["t2"], rtol=1e-8)
 
 
-@pytest.mark.parametrize("case", NETWORKS, ids=lambda case: str(case["arguments"]))
-def test_a_seed_draws_the_same_network(case):
-    assert surface.fingerprint(*case["arguments"]) == case["fingerprint"]
+def test_a_scan_folder_of_another_family_opens_and_grows(tmp_path):
+    shutil.copytree(RECORDS[1] / "scan_family", tmp_path, dirs_exist_ok=True)
+    stored = read_columns(tmp_path / "results.csv")
+    grid = {"n": 12, "family": "geometric", "degree": 4, "elasticities": True, "realisations": 3}
+    grown, afresh = jc.scan(**grid, out=tmp_path).results, jc.scan(**grid).results
+    for name in ("t2", "elasticity_c", "sites"):
+        np.testing.assert_array_equal(grown[name][:2], stored[name].astype(float))
+        np.testing.assert_allclose(grown[name], afresh[name], rtol=1e-8)
+
+
+@each_record
+def test_a_seed_draws_the_same_network(record):
+    for case in facts(record, "networks"):
+        assert surface.fingerprint(*case["arguments"]) == case["fingerprint"]
