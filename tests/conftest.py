@@ -39,7 +39,8 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def optimised_simulations(request):
     """Simulations are the exception: they take longer to run than to compile."""
-    jax.config.update("jax_disable_most_optimizations", "simulat" not in request.node.nodeid)
+    quick = os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] == "1" and "simulat" not in request.node.nodeid
+    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 @pytest.fixture
