@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+import jaxcopy as jc
 from jaxcopy.tracing import held_fixed, without_derivative
 
 X = np.array([1.0, 2.0])
@@ -43,3 +44,23 @@ def test_a_loop_may_carry_it_along():
     slopes, carried = jax.grad(loss, has_aux=True)(X)
     np.testing.assert_array_equal([slopes, carried], [[6, 6], [1, 4]])
     np.testing.assert_array_equal(jax.grad(lambda x: x @ jax.lax.stop_gradient(opaque(x)))(X), [1, 4])
+
+
+KEY = jax.random.key(0)
+SIMULATIONS = {
+    "copying": lambda model, u: (
+        jc.simulate_copying(KEY, model, [1.0], mutation_rate=u, record=()).mean_diversity
+    ),
+    "lineages": lambda model, u: jc.simulate_lineages(KEY, model, [0, 1], mutation_rate=u).merger_times,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SIMULATIONS)
+def test_samples_have_no_derivative_but_can_be_carried(name):
+    def sample(m, c, u):
+        return SIMULATIONS[name](jc.Model.from_network(jc.ring(3), m, c, 2), u).sum()
+
+    value, slopes = jax.value_and_grad(sample, (0, 1, 2))(1.0, 1.0, 0.1)
+    assert np.isfinite(value) and np.isnan(slopes).all()
+    assert jax.grad(lambda m: (m**2, sample(m, 1.0, 0.1)), has_aux=True)(1.0) == (2, value)

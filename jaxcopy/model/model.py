@@ -78,6 +78,7 @@ class Model(Deferrable):
     # A transformation, which may change the rates, forgets these.
     _structure: Structure | None = dropped()
     _common_rate: _CommonRate | None = dropped()
+    _common_c: tuple[Array, Array] | None = dropped()  # One traced number, and the `c` that was made of it.
 
     @property
     def num_sites(self) -> int:
@@ -204,6 +205,14 @@ def with_m_held_fixed(model: Model) -> Model:
     return dataclasses.replace(model, _rates=rates, c=c, site_size=one * model.site_size, _common_rate=None)
 
 
+def common_and_other_rates(model: Model) -> tuple[Any, Any, tuple]:
+    """A traced m and c if each was given as one number, or else 1; and all else that the rates depend on."""
+    m, shares = model._common_rate or (1.0, model._rates)
+    if model._common_c and model._common_c[1] is model.c:
+        return m, model._common_c[0], (shares,)
+    return m, 1.0, (shares, model.c)
+
+
 def require_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise ValueError(
@@ -265,7 +274,8 @@ def _assemble(
 
     `found` is Q_k as an undirected network implies it. It is kept only if the rates prove to be connected.
     """
-    c = per_site("c", c, rates.size, infinite=True)
+    given_c, c = c, per_site("c", c, rates.size, infinite=True)
+    common_c = (non_negative("c", given_c), c) if is_traced(c) and not jnp.shape(given_c) else None
     size = non_negative("site_size", site_size)
     if size.shape or (not is_traced(size) and size == 0):
         raise ValueError(
@@ -286,4 +296,5 @@ def _assemble(
         require_coalescence(c, closed)
     size = size if is_traced(size) else size.copy()  # The caller may go on changing the original.
     connected = not is_traced(rates) and bool(closed.all())
-    return deferred(Model(rates, c, size, bool(reversible), labels, Structure(connected, found), common))
+    known = Structure(connected, found)
+    return deferred(Model(rates, c, size, bool(reversible), labels, known, common, common_c))

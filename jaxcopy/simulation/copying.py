@@ -24,7 +24,7 @@ from jaxcopy.simulation.forward.population import (
     start_population,
 )
 from jaxcopy.solvers.estimate.randomness import open_stream
-from jaxcopy.tracing import is_traced, pytree
+from jaxcopy.tracing import held_fixed, is_traced, pytree, without_derivative
 
 _RECORDS = ("frequencies", "diversity", "species")
 _MOST_INDIVIDUALS = 2**29  # With the mutants, their species must still be numbered in 32 bits.
@@ -81,6 +81,7 @@ def simulate_copying(
     An individual on i is replaced by a copy of a random one on j at rate m_ij / M, by a copy of a random one
     on i at rate c_i / 2, and by a new species at `mutation_rate`.
     Every event is simulated, with no time step. A run stops early if one species takes over for good.
+    Its derivatives are NaN.
 
     Args:
         key: one JAX random key.
@@ -116,7 +117,9 @@ def simulate_copying(
     _require_room(model, replicates * len(times), species.size, num_species, record)
     # Tracing a card's program takes a second, which is spared where no card can be meant.
     cpu_only = not (has_accelerator() or is_staged(key, model, times, species, mutation_rate))
-    runs = _simulate(key, model, times, species, mutation_rate, replicates, num_species, record, cpu_only)
+    inputs = model, times, mutation_rate
+    runs = _simulate(key, species, *held_fixed(inputs), replicates, num_species, record, cpu_only)
+    runs = without_derivative(runs, inputs)
     if not is_traced(runs) and np.isnan(runs.events).any():
         raise ValueError(
             "The model's leaves were changed to negative or NaN values, or its rates times the last of times "
@@ -128,9 +131,9 @@ def simulate_copying(
 @functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
 def _simulate(
     key: Array,
+    species: Array,
     model: Model,
     times: Array,
-    species: Array,
     mutation_rate: Array,
     replicates: int,
     num_species: int,

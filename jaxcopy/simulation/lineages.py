@@ -14,7 +14,7 @@ from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.simulation.backward.ancestry import Ancestry, EventRates, at_present, event_rates, next_event
 from jaxcopy.solvers.estimate.randomness import draw, open_stream
-from jaxcopy.tracing import is_traced, pytree
+from jaxcopy.tracing import is_traced, pytree, without_derivative
 
 _LINEAGES_AT_ONCE = 4096  # Over all lanes, so that a step's arrays are of one size whatever the sample.
 _EVENTS_PER_ROUND = 16  # Between looks for lanes that have ended. A look copies results, and a GPU waits.
@@ -66,7 +66,7 @@ def simulate_lineages(
     """Trace a sample back to its common ancestor.
 
     A lineage on i hops to j at rate m_ij / M, and each pair on i merges at rate c_i / M. This is the process
-    of B, the limit of large M, so M may be any positive number and c may be infinite.
+    of B, the limit of large M, so M may be any positive number and c may be infinite. Its derivatives are NaN.
 
     Args:
         key: one JAX random key.
@@ -101,7 +101,8 @@ def simulate_lineages(
     require_memory(
         _BYTES_PER_MEMBER * replicates * len(sites), "The genealogies", "Ask for fewer replicates."
     )
-    return _simulate(stream, event_rates(model, mutation_rate, time_limit), sites, replicates)
+    trees = _simulate(stream, event_rates(model, mutation_rate, time_limit), sites, replicates)
+    return without_derivative(trees, model, mutation_rate, time_limit)
 
 
 @functools.partial(jax.jit, static_argnums=3)

@@ -13,7 +13,7 @@ from jaxcopy.model.validation import closed_class, valid_numbers
 from jaxcopy.operators.generator import exit_rates
 from jaxcopy.solvers.estimate.hops import HopTable, hop_table
 from jaxcopy.solvers.estimate.randomness import exponential, uniform
-from jaxcopy.tracing import is_traced, pytree
+from jaxcopy.tracing import held_fixed, is_traced, pytree
 
 
 @pytree
@@ -56,8 +56,8 @@ class Ancestry(NamedTuple):
 
 def event_rates(model: Model, mutation_rate: Array, time_limit: Array) -> EventRates:
     """The rates of a model, or an error if it is known and not valid."""
-    rates = _event_rates(model, mutation_rate, time_limit)
-    if not is_traced(rates) and not rates.valid:
+    rates = _event_rates(*held_fixed((model, mutation_rate, time_limit)))
+    if not is_traced(rates, model, mutation_rate, time_limit) and not rates.valid:
         raise ValueError(
             "The model is not valid: its leaves were changed after it was built. Build it again with "
             "Model.from_rates(model.rates, model.c, model.site_size), which names the fault."
