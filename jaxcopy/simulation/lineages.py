@@ -66,7 +66,8 @@ def simulate_lineages(
     """Trace a sample back to its common ancestor.
 
     A lineage on i hops to j at rate m_ij / M, and each pair on i merges at rate c_i / M. This is the process
-    of B, the limit of large M, so M may be any positive number and c may be infinite. Its derivatives are NaN.
+    of B, the limit of large M, so M may be any positive number and c may be infinite.
+    Its derivatives are NaN.
 
     Args:
         key: one JAX random key.
