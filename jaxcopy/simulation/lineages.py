@@ -43,6 +43,35 @@ class Genealogies:
     events: Array
     """(R,): how many hops, mergers and mutations were simulated."""
 
+    @property
+    def height(self) -> Array:
+        """(R,): the time to the common ancestor. NaN for a run that stopped at the limit."""
+        return self.merger_times[..., -1]
+
+    @property
+    def length(self) -> Array:
+        """(R,): the total length of the branches. NaN for a run that stopped at the limit."""
+        return self.merger_times.sum(axis=-1) + self.height
+
+    @property
+    def sfs(self) -> Array:
+        """(R, n - 1): the length of the branches with 1 .. n - 1 descendants, or NaN as for `length`."""
+        return _spectrum(self.merger_times, self.mergers)
+
+
+@jax.jit
+@functools.partial(jnp.vectorize, signature="(k),(k,2)->(k)")
+def _spectrum(times: Array, mergers: Array) -> Array:
+    def merge(lineages: tuple[Array, Array], merger: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
+        """Two branches end, and one begins."""
+        (descendants, began), (time, pair) = lineages, merger
+        after = descendants.at[pair[0]].set(descendants[pair].sum()), began.at[pair[0]].set(time)
+        return after, (descendants[pair], time - began[pair])
+
+    leaves = jnp.ones(len(times) + 1, int), jnp.zeros(len(times) + 1, times.dtype)
+    _, (descendants, lengths) = lax.scan(merge, leaves, (times, mergers))
+    return (0 * times[-1] + jnp.zeros_like(times)).at[descendants - 1].add(lengths)  # NaN spreads to all.
+
 
 class _Lanes(NamedTuple):
     """Replicates run side by side in lanes. A lane that ends one starts the next, rather than wait."""
