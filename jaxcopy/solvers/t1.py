@@ -64,13 +64,18 @@ class _Deflated:
         return y
 
 
-def of_reversible(model: Prepared, rtol: Array | float, give_up_below: Array | float = 0.0) -> Relaxation:
+def of_reversible(
+    model: Prepared,
+    rtol: Array | float,
+    give_up_below: Array | float = 0.0,
+    max_steps: Array | int = MOST_STEPS,
+) -> Relaxation:
     """Under detailed balance, without the eigenvectors. A rate below `give_up_below` is left unfinished."""
     if is_on_host() and model.size <= _EIGVALSH_SITES:
         found = _unpolished(model, eigvalsh(xp.diag(model.exits) - symmetrised(model.rates).dense())[1])
         if found.error <= rtol / 2:
             return found
-    return _by_lanczos(model, rtol, give_up_below)
+    return _by_lanczos(model, rtol, give_up_below, max_steps)
 
 
 def _unpolished(model: Prepared, rate: Array) -> Relaxation:
@@ -79,7 +84,9 @@ def _unpolished(model: Prepared, rate: Array) -> Relaxation:
     return _real(rate, xp.where(rate > 0, rounding / rate, xp.inf))
 
 
-def _by_lanczos(model: Prepared, rtol: Array | float, give_up_below: Array | float) -> Relaxation:
+def _by_lanczos(
+    model: Prepared, rtol: Array | float, give_up_below: Array | float, max_steps: Array | int
+) -> Relaxation:
     """Matrix-free. The residual itself bounds the error, whatever the gap above."""
     hops, top = symmetrised(model.rates), 2 * model.exits.max()
     shift = top / 4
@@ -93,10 +100,10 @@ def _by_lanczos(model: Prepared, rtol: Array | float, give_up_below: Array | flo
     capacity = min(4 * model.size + 64, MOST_STEPS)
     start = lanczos.begin(model.closed * generic_vector((model.size,)), shift, capacity)
     block = 8 if model.size < 500 else 16
-    ritz, state = lanczos.converge(operator, start, shortfall, capacity * model.valid, block)
+    ritz, state = lanczos.converge(operator, start, shortfall, max_steps * model.valid, block)
     # Steps beyond the dimension find the mode again, and each copy is rounded anew.
     rounding = 4 * epsilon() * top * xp.maximum(1, 2 * state.matrix.size / model.closed.sum())
-    return _real(ritz.value, (ritz.residual + rounding) / ritz.value)
+    return _real(ritz.value, (ritz.residual + rounding) / ritz.value)._replace(steps=state.matrix.size)
 
 
 def symmetric_spectrum(model: Prepared, killing: Array | None = None) -> Spectrum:
@@ -176,7 +183,9 @@ def by_arnoldi(model: Prepared, rtol: Array | float, max_steps: Array | int) -> 
     """Matrix-free, if lambda_1 is well conditioned. The left eigenvector shows whether it is."""
     top, ones = 2 * model.exits.max(), xp.ones(model.size)
 
-    def rightmost(transposed: bool, start: Array, share: Array | float, max_steps: Array | int) -> Eigenpair:
+    def rightmost(
+        transposed: bool, start: Array, share: Array | float, max_steps: Array | int
+    ) -> tuple[Eigenpair, Array]:
         """Of A + top, with the null vector moved to 0."""
         shifted = (model.rates.T if transposed else model.rates).product(top - model.exits)
         right, left = (top * model.stationary, ones) if transposed else (top * ones, model.stationary)
@@ -184,7 +193,7 @@ def by_arnoldi(model: Prepared, rtol: Array | float, max_steps: Array | int) -> 
         def unfinished(pair: Eigenpair) -> Array:
             return pair.uncertainty > xp.maximum(share * (top - pair.value.real), 64 * epsilon() * top)
 
-        pair, _ = arnoldi(
+        return arnoldi(
             lambda x: shifted(x) - right * inner(left, x),
             start,
             xp.real,
@@ -192,14 +201,15 @@ def by_arnoldi(model: Prepared, rtol: Array | float, max_steps: Array | int) -> 
             size=_ARNOLDI_BASIS,
             max_steps=max_steps,
         )
-        return pair
 
-    right = rightmost(False, generic_vector((model.size,)), xp.minimum(rtol, _LOOSEST_RTOL) / 100, max_steps)
+    right, steps = rightmost(
+        False, generic_vector((model.size,)), xp.minimum(rtol, _LOOSEST_RTOL) / 100, max_steps
+    )
     rate = top - right.value.real
-    left = rightmost(True, right.vector.real, 1e-4, max_steps * (right.uncertainty < rtol * rate))
+    left, more = rightmost(True, right.vector.real, 1e-4, max_steps * (right.uncertainty < rtol * rate))
     overlap = xp.maximum(*(xp.abs((dual * right.vector).sum()) for dual in (left.vector, left.vector.conj())))
     error = xp.where(left.uncertainty < 0.1 * overlap * rate, right.uncertainty / overlap / rate, xp.inf)
-    return Relaxation(right.value - top, error, (~model.closed).any().astype(int))
+    return Relaxation(right.value - top, error, (~model.closed).any().astype(int), steps + more)
 
 
 def matrix_free(model: Prepared, rtol: Array | float, max_steps: Array | int = MOST_STEPS) -> Relaxation:

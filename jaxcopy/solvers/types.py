@@ -38,6 +38,8 @@ class Relaxation(NamedTuple):
     error: Array
     escapes: Array
     """How many components outside the closed class have lambda_1 as their own eigenvalue."""
+    steps: Array | int = 0
+    """The products with A that it took."""
 
     @property
     def rate(self) -> Array:
