@@ -2,7 +2,7 @@
 
 import typer
 
-from jaxcopy.cli.fit import fit
+from jaxcopy.cli.fit.command import fit
 from jaxcopy.cli.history import history
 from jaxcopy.cli.scan import scan
 from jaxcopy.cli.simulate import simulate

@@ -16,8 +16,8 @@ from jaxcopy.io.formats.matrix_market import read_market
 from jaxcopy.io.formats.node_link import parse_node_link
 from jaxcopy.io.formats.pajek import parse_pajek
 from jaxcopy.io.formats.ucinet_dl import is_dl, read_dl
-from jaxcopy.io.tables.matrix_links import grid_links
-from jaxcopy.io.tables.matrix_values import Grid
+from jaxcopy.io.tables.matrix.links import grid_links
+from jaxcopy.io.tables.matrix.values import Grid
 from jaxcopy.io.tables.rows import Table, parse_text, parse_workbook
 from jaxcopy.io.tables.to_links import table_links
 

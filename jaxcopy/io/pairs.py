@@ -13,10 +13,10 @@ from jaxcopy.io.common.labels import Index, individual_names, label_index, label
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.detect import read_table
 from jaxcopy.io.formats.plink_bed import bed_divergences
-from jaxcopy.io.tables.matrix_frame import find_frame
-from jaxcopy.io.tables.matrix_values import Grid, aligned, parse_grid
-from jaxcopy.io.tables.pair_list import find_pair_list
-from jaxcopy.io.tables.pair_triangle import ragged_grid
+from jaxcopy.io.tables.matrix.frame import find_frame
+from jaxcopy.io.tables.matrix.values import Grid, aligned, parse_grid
+from jaxcopy.io.tables.pairs.long import find_pair_list
+from jaxcopy.io.tables.pairs.triangle import ragged_grid
 from jaxcopy.io.tables.rows import Table
 
 # PLINK's and GCTA's measures of relatedness, which fall as coalescence times rise.

@@ -15,7 +15,7 @@ from jaxcopy.io.common.files import MAX_NESTING, Refusal, listed, log, parsing, 
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.formats.npy import array_grid, sparse_matrix_links
-from jaxcopy.io.tables.matrix_links import grid_links
+from jaxcopy.io.tables.matrix.links import grid_links
 
 # The types of the file's elements, and the classes of its arrays, as MathWorks numbers them.
 _ARRAY, _COMPRESSED = 14, 15

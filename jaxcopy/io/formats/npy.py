@@ -13,7 +13,7 @@ from jaxcopy.io.common.cells import require_weights
 from jaxcopy.io.common.files import Refusal, listed, log, parsing, quoted
 from jaxcopy.io.common.links import Links, require_plausible_size
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.tables.matrix_values import Grid
+from jaxcopy.io.tables.matrix.values import Grid
 
 _REAL_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats.
 _LABEL_KINDS = "iuU"  # Integers or text.

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcopy.io.common.files import counted, log, parsing
 from jaxcopy.io.common.labels import individual_names
-from jaxcopy.io.tables.matrix_values import Grid
+from jaxcopy.io.tables.matrix.values import Grid
 from jaxcopy.memory import dense_bytes, require_memory
 
 _GENOTYPES_AT_ONCE = 4_000_000  # 32 MB in float64, so the number of variants does not limit a file.

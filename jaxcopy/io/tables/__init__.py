@@ -1,1 +1,1 @@
-"""Text and workbooks: first `rows`, then an edge list or a matrix, then `to_links`."""
+"""Text and workbooks: first `rows`, and then what the rows hold. `to_links` chooses a network's layout."""

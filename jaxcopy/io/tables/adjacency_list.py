@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxcopy.io.common.links import Links
-from jaxcopy.io.tables.edge_list import number_sites
+from jaxcopy.io.tables.edges.links import number_sites
 from jaxcopy.io.tables.rows import Row, Table
 
 _SAMPLE = 1000  # Rows enough to see that an edge list repeats its sources.

@@ -11,12 +11,12 @@ from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import Reading, ask
 from jaxcopy.io.common.words import meaning
 from jaxcopy.io.tables.adjacency_list import read_adjacency_list, resembles_adjacency_list
-from jaxcopy.io.tables.edge_list import read_edge_list
-from jaxcopy.io.tables.edge_list_claims import read_claims, without_count_line
-from jaxcopy.io.tables.edge_list_header import Header, find_header
-from jaxcopy.io.tables.ends import Ends
-from jaxcopy.io.tables.matrix_frame import Frame, find_frame
-from jaxcopy.io.tables.matrix_links import frame_links
+from jaxcopy.io.tables.edges.claims import read_claims, without_count_line
+from jaxcopy.io.tables.edges.ends import Ends
+from jaxcopy.io.tables.edges.header import Header, find_header
+from jaxcopy.io.tables.edges.links import read_edge_list
+from jaxcopy.io.tables.matrix.frame import Frame, find_frame
+from jaxcopy.io.tables.matrix.links import frame_links
 from jaxcopy.io.tables.rows import Row, Table
 
 _SAMPLE = 100  # Rows enough to tell numbers from text.

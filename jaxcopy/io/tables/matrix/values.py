@@ -15,8 +15,8 @@ from jaxcopy.io.common.cells import (
 )
 from jaxcopy.io.common.files import counted, listed, log, quoted
 from jaxcopy.io.common.options import DecimalMark
-from jaxcopy.io.tables.matrix_frame import Frame
-from jaxcopy.io.tables.matrix_totals import Totals
+from jaxcopy.io.tables.matrix.frame import Frame
+from jaxcopy.io.tables.matrix.totals import Totals
 from jaxcopy.io.tables.rows import MAX_CELLS
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcopy.io.common.cells import blanks_as_nan, is_value, parse_numbers, site_number
 from jaxcopy.io.common.files import log
 from jaxcopy.io.common.options import DecimalMark
-from jaxcopy.io.tables.matrix_values import Grid
+from jaxcopy.io.tables.matrix.values import Grid
 from jaxcopy.io.tables.rows import MAX_CELLS, Table
 
 

@@ -13,7 +13,7 @@ from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, working
 
 if TYPE_CHECKING:
-    from jaxcopy.cli.fit_inputs import FitInputs
+    from jaxcopy.cli.fit.inputs import FitInputs
     from jaxcopy.inference.fit import Fit
 
 _INTERRUPTED = 130  # The status that a shell gives a program which Ctrl-C stopped.
@@ -79,8 +79,8 @@ def fit(
     INPUT may also be grid:K, a triangular grid of about K sites over the samples or the outline.
     """
     start_jax()
-    from jaxcopy.cli import fit_report
-    from jaxcopy.cli.fit_inputs import Files, is_grid, read_fit_inputs
+    from jaxcopy.cli.fit import report as fit_report
+    from jaxcopy.cli.fit.inputs import Files, is_grid, read_fit_inputs
     from jaxcopy.cli.folder import Folder
 
     genotypes = observed.suffix.lower() == ".bed"

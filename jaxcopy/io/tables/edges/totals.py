@@ -8,7 +8,7 @@ import numpy as np
 from jaxcopy.io.common.columns import Pairs
 from jaxcopy.io.common.files import listed
 from jaxcopy.io.common.words import hints_at_total
-from jaxcopy.io.tables.matrix_totals import (
+from jaxcopy.io.tables.matrix.totals import (
     LEAST_COVER,
     MAX_PRINTED_SITES,
     agree,

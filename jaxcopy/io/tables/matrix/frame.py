@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from jaxcopy.io.common.cells import NO_VALUE, is_number, is_value, mostly, site_key, site_number
 from jaxcopy.io.common.files import log
 from jaxcopy.io.common.words import TOTAL, roles
-from jaxcopy.io.tables.matrix_alignment import undo_r_names, with_blanks
+from jaxcopy.io.tables.matrix.alignment import undo_r_names, with_blanks
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table
 
 _SAMPLE = 20  # Rows and columns that are looked at to tell numbers from text.

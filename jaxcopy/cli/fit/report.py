@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import jaxcopy as jc
-from jaxcopy.cli.fit_inputs import FitInputs
+from jaxcopy.cli.fit.inputs import FitInputs
 from jaxcopy.cli.folder import Folder
 from jaxcopy.inference.fit import Fit
 from jaxcopy.io.geojson import links_geojson

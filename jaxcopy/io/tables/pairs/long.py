@@ -9,7 +9,7 @@ from jaxcopy.io.common.files import counted, listed, log, quoted
 from jaxcopy.io.common.labels import Index
 from jaxcopy.io.common.options import DecimalMark
 from jaxcopy.io.common.words import are_paired_names, meaning, roles, words
-from jaxcopy.io.tables.matrix_values import Grid
+from jaxcopy.io.tables.matrix.values import Grid
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_TITLE_ROWS, Row, Table, commented_names
 
 _PIXY_COUNTS = ("count_diffs", "count_comparisons")

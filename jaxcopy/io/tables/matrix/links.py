@@ -15,9 +15,9 @@ from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import Reading, ask
 from jaxcopy.io.common.weights import MAY_BE_DISTANCE, is_metric
 from jaxcopy.io.common.words import meaning, qualifiers, roles, words
-from jaxcopy.io.tables.matrix_frame import Frame
-from jaxcopy.io.tables.matrix_totals import refuse_subtotals
-from jaxcopy.io.tables.matrix_values import Grid, aligned, parse_grid
+from jaxcopy.io.tables.matrix.frame import Frame
+from jaxcopy.io.tables.matrix.totals import refuse_subtotals
+from jaxcopy.io.tables.matrix.values import Grid, aligned, parse_grid
 
 _AXIS = re.compile(r"(\brows?\b|↓)|\bcol(?:umn)?s?\b|→", re.I)  # Group 1 matches only for the rows.
 _PERIOD = re.compile(r"\b(from|to)\s+(\w+\s+)?\d{4}", re.I)  # "From 2010 to 2020" states no direction.

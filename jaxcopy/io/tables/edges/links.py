@@ -1,4 +1,4 @@
-"""Tables with a link in each row."""
+"""From the rows of an edge list to its links."""
 
 import contextlib
 import dataclasses
@@ -19,10 +19,10 @@ from jaxcopy.io.common.questions import Reading, ask, flag
 from jaxcopy.io.common.relations import chosen_links, report_pooling
 from jaxcopy.io.common.weights import choose_weight, parse_weights
 from jaxcopy.io.common.words import TOTAL, state_direction, words
-from jaxcopy.io.tables.edge_list_claims import Claims, konect_rows
-from jaxcopy.io.tables.edge_list_header import Header
-from jaxcopy.io.tables.edge_list_totals import find_totals, refuse_long_subtotals
-from jaxcopy.io.tables.ends import Ends, choose_ends
+from jaxcopy.io.tables.edges.claims import Claims, konect_rows
+from jaxcopy.io.tables.edges.ends import Ends, choose_ends
+from jaxcopy.io.tables.edges.header import Header
+from jaxcopy.io.tables.edges.totals import find_totals, refuse_long_subtotals
 from jaxcopy.io.tables.rows import MAX_CELLS, MAX_COLUMNS, SHEET_ERRORS, Row, Table
 
 _KONECT_COLUMNS = 4  # Source, target, weight and time.

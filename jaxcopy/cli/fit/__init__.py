@@ -1,0 +1,1 @@
+"""`jaxcopy fit`: the command, what it reads, and what it reports."""

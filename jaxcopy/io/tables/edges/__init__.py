@@ -1,0 +1,1 @@
+"""Tables with a link in each row."""

@@ -1,0 +1,1 @@
+"""The shapes that observations on pairs take, besides a square."""
