@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import evaluate, inner, overwrite, xp
+from jaxcopy.backend import Engine, evaluate, inner, overwrite, xp
 from jaxcopy.inference.links import Gradient, Links, dense_rates
 from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared, prepare
@@ -26,21 +26,21 @@ class _Forward(NamedTuple):
 class DirectedTimes:
     """The times among the `sampled` sites, for one set of rates after another."""
 
-    def __init__(self, links: Links, sampled: np.ndarray, on_device: bool) -> None:
-        self._links, self._sampled, self._on_device = links, sampled, on_device
+    def __init__(self, links: Links, sampled: np.ndarray, engine: Engine) -> None:
+        self._links, self._sampled, self._engine = links, sampled, engine
         self._times: Any = np.zeros((links.num_sites,) * 2)
         self._adjoint: Any = self._times
 
     def solve(self, rates: np.ndarray, c: np.ndarray) -> np.ndarray:
         model = Model(Dense(evaluate(dense_rates, self._links, rates)), c, np.ones(()), False)  # type: ignore[arg-type]
         self._model, self._rates = prepare(model, strict=False, staged=False), rates
-        self._forward = evaluate(_times, self._model, self._times, on_device=self._on_device)
+        self._forward = self._engine.run(_times, self._model, self._times)
         return np.asarray(self._forward.times)[np.ix_(self._sampled, self._sampled)]
 
     def gradient(self, by_times: np.ndarray) -> Gradient:
         """Of a loss whose derivative by the last `solve`'s times is the symmetric array `by_times`."""
         solved = (self._links, self._rates, self._sampled, self._model, self._forward)
-        gradient, adjoint = evaluate(_gradient, *solved, by_times, self._adjoint, on_device=self._on_device)
+        gradient, adjoint = self._engine.run(_gradient, *solved, by_times, self._adjoint)
         if np.isfinite(gradient.correction):  # The next solves start from these, unless they failed.
             self._times, self._adjoint = self._forward.times, adjoint
         return gradient

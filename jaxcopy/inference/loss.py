@@ -10,13 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxcopy.backend import prefers_device
 from jaxcopy.inference.directed_times import DirectedTimes
 from jaxcopy.inference.links import Links
 from jaxcopy.inference.observations import Observations
 from jaxcopy.inference.roughness import Roughness
 from jaxcopy.inference.symmetric_times import SymmetricTimes
-from jaxcopy.precision import is_double
+from jaxcopy.solvers.plan.fit import fit_engine
 
 _ERROR_OF_TIMES = 1e-9  # What the solves can be relied on to reach at the end of a fit.
 
@@ -54,7 +53,7 @@ class Loss:
         self.noise = _ERROR_OF_TIMES / math.sqrt(self._variance)
         """The error with which the square root of the loss is computed."""
         solver = SymmetricTimes if links.symmetric else DirectedTimes
-        self._solver = solver(links, observed.sites, prefers_device(links.num_sites) and is_double())
+        self._solver = solver(links, observed.sites, fit_engine(links.num_sites))
 
     def __call__(self, unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         """The loss and its gradient. The loss is NaN where the solver fails."""

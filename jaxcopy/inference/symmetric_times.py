@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import evaluate, inner, matmul, overwrite, while_loop, xp
+from jaxcopy.backend import Engine, inner, matmul, overwrite, while_loop, xp
 from jaxcopy.backend.lapack import Factors, eigh, lu_factor, lu_solve
 from jaxcopy.inference.links import Gradient, Links, dense_rates
 from jaxcopy.linalg.lyapunov import approximate_diagonal_map
@@ -72,24 +72,22 @@ class _ConjugateGradients(NamedTuple):
 class SymmetricTimes:
     """The times among the `sampled` sites, for one set of rates after another."""
 
-    def __init__(self, links: Links, sampled: np.ndarray, on_device: bool) -> None:
-        self._links, self._sampled, self._on_device = links, sampled, on_device
+    def __init__(self, links: Links, sampled: np.ndarray, engine: Engine) -> None:
+        self._links, self._sampled, self._engine = links, sampled, engine
         self._z: Any = np.zeros(links.num_sites)
         self._y: Any = self._z
         self._reduction = _COLD_REDUCTION
 
     def solve(self, rates: np.ndarray, c: np.ndarray) -> np.ndarray:
         arguments = (self._links, rates, c, self._sampled, self._z, self._reduction)
-        self._system, self._forward, times = evaluate(_times, *arguments, on_device=self._on_device)
+        self._system, self._forward, times = self._engine.run(_times, *arguments)
         self._rates = rates
         return np.asarray(times)
 
     def gradient(self, by_times: np.ndarray) -> Gradient:
         """Of a loss whose derivative by the last `solve`'s times is the symmetric array `by_times`."""
         solved = (self._links, self._rates, self._sampled, self._system, self._forward)
-        gradient, y = evaluate(
-            _gradient, *solved, by_times, self._y, self._reduction, on_device=self._on_device
-        )
+        gradient, y = self._engine.run(_gradient, *solved, by_times, self._y, self._reduction)
         if np.isfinite(gradient.correction):  # The next solves start from these, unless they failed.
             self._z, self._y, self._reduction = np.asarray(self._forward.x), y, _WARM_REDUCTION
         return gradient

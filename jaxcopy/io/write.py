@@ -16,6 +16,8 @@ import numpy as np
 
 # A spreadsheet runs a cell that starts like this, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*\s*[=+\-@]")
+# These would drive a terminal that shows the file, or reorder its text. Tabs and line feeds do neither.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 def require_folder(folder: str | Path) -> Path:
@@ -75,5 +77,5 @@ def _cell(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, float | numbers.Integral):
         return value
-    text = str(value)
+    text = _CONTROL.sub(lambda match: ascii(match[0])[1:-1], str(value))
     return f"'{text}" if FORMULA.match(text) else text

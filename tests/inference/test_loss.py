@@ -5,6 +5,7 @@ import pytest
 import reference
 
 import jaxcopy as jc
+from jaxcopy.backend import Engine
 from jaxcopy.inference import symmetric_times
 from jaxcopy.inference.links import Links
 from jaxcopy.inference.loss import Loss, Problem
@@ -94,7 +95,7 @@ def test_a_step_lowers_for_a_card_and_stays_on_it():
 def test_the_compiled_path_of_a_card_agrees(symmetric, monkeypatch):
     problem, _, point = example(symmetric, False)
     on_host = Loss(problem, 0.3)
-    monkeypatch.setattr("jaxcopy.inference.loss.prefers_device", lambda size: True)
+    monkeypatch.setattr("jaxcopy.inference.loss.fit_engine", lambda size: Engine("device"))
     on_device = Loss(problem, 0.3)
     for x in (point, 1.01 * point):
         np.testing.assert_allclose(np.hstack(on_device(x)), np.hstack(on_host(x)), atol=1e-5)

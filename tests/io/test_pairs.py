@@ -5,6 +5,7 @@ import pytest
 from bed_reader import to_bed
 
 import jaxcopy as jc
+from jaxcopy.backend.hardware import local_hardware, pretending
 
 NAMES = ["a", "b", "c", "d"]
 nan = np.nan
@@ -104,10 +105,12 @@ def test_doubtful_tables_are_refused(text, labels, message, saved):
         jc.read_observed(saved(text), labels)
 
 
-def test_too_many_individuals_are_a_too_large_error_that_names_the_file(tmp_path, monkeypatch):
+def test_genotypes_are_limited_by_the_memory_of_the_host_alone(tmp_path):
     to_bed(tmp_path / "x.bed", np.ones((4, 3)), {"iid": NAMES, "chromosome": ["1"] * 3})
-    monkeypatch.setattr("jaxcopy.memory.device_memory", lambda: 100)
-    with pytest.raises(jc.TooLargeError, match=r"x\.bed: Comparing 4 individuals"):
+    with pretending(local_hardware()._replace(platform="gpu", memory=100)):
+        assert jc.read_observed(tmp_path / "x.bed", NAMES)[0, 1] == 0.5
+    refusal = pytest.raises(jc.TooLargeError, match=r"x\.bed: Comparing 4 individuals")
+    with pretending(local_hardware()._replace(host_memory=100)), refusal:
         jc.read_observed(tmp_path / "x.bed", NAMES)
 
 

@@ -50,6 +50,14 @@ def test_no_cell_is_a_formula(tmp_path):
         assert list(csv.reader(file)) == [["'=a", "b", "c"], ["'=1+1", "-1", "-0.5"], ["'\t+1", "", "0.1"]]
 
 
+def test_control_characters_are_spelled_out(tmp_path):
+    labels = ["\x1b[2Ja", "b\r=1", "c\0\x7f\x9b", "d\u202e"]
+    write_matrix(tmp_path / "matrix.csv", np.eye(4), labels)
+    with open(tmp_path / "matrix.csv", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header[1:] == [row[0] for row in rows] == [r"\x1b[2Ja", r"b\r=1", r"c\x00\x7f\x9b", r"d\u202e"]
+
+
 def test_a_full_disk_leaves_the_old_file_whole(tmp_path, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, "No space left on device")

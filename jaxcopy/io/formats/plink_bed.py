@@ -11,7 +11,7 @@ import numpy as np
 from jaxcopy.io.common.files import counted, log, parsing
 from jaxcopy.io.common.labels import individual_names
 from jaxcopy.io.tables.matrix.values import Grid
-from jaxcopy.memory import dense_bytes, require_memory
+from jaxcopy.memory import require_memory
 
 _GENOTYPES_AT_ONCE = 4_000_000  # 32 MB in float64, so the number of variants does not limit a file.
 _NOT_AUTOSOMES = ("x", "y", "xy", "m", "mt", "w", "z")  # Their lineages merge and move at other rates.
@@ -43,7 +43,9 @@ def bed_divergences(path: Path) -> Grid:
         bed = open_bed(path, num_threads=1)
         names, chromosomes = individual_names(bed.fid.tolist(), bed.iid.tolist()), bed.chromosome.tolist()
     size = len(names)
-    require_memory(dense_bytes(size, 8), f"Comparing {size:,} individuals", "Keep fewer, with plink --keep.")
+    require_memory(
+        64 * size**2, f"Comparing {size:,} individuals", "Keep fewer, with plink --keep.", on_host=True
+    )
     variants = np.flatnonzero(
         [name.lower().removeprefix("chr") not in _NOT_AUTOSOMES for name in chromosomes]
     )
