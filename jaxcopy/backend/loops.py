@@ -48,6 +48,11 @@ def cond(condition: Any, yes: Callable[[], T], no: Callable[[], T]) -> T:
     return lax.cond(condition, yes, no)
 
 
+def shortcut(is_safe: Callable[[], Any], quick: Callable[[], T], general: Callable[[], T]) -> T:
+    """`quick()` where that is safe. A compiled program holds only `general`, to keep it small."""
+    return quick() if is_on_host() and is_safe() else general()
+
+
 def select(condition: Any, yes: T, no: T) -> T:
     """`yes` or `no`, which are pytrees of one structure."""
     if is_on_host() or not isinstance(condition, Array):

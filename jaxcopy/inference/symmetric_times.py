@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import Engine, inner, matmul, overwrite, while_loop, xp
+from jaxcopy.backend import Engine, inner, matmul, overwrite, xp
 from jaxcopy.backend.lapack import Factors, eigh, lu_factor, lu_solve
 from jaxcopy.inference.links import Gradient, Links, dense_rates
+from jaxcopy.linalg.linear_solve import Descent, conjugate_gradients
 from jaxcopy.linalg.lyapunov import approximate_diagonal_map
 
 # A solve starts from the last one's answer, and cuts that residual by this factor. So its error follows the
@@ -51,22 +52,6 @@ class _System(NamedTuple):
     def diagonal(self, rows: Array) -> Array:
         """That of X, from X U."""
         return xp.einsum("ia,ia->i", rows, self.modes)
-
-
-class _Solution(NamedTuple):
-    x: Array
-    """z for the times, and y for the adjoint."""
-    rows: Array
-    """L^+ (source - diag(x)) U"""
-    residual: Array
-
-
-class _ConjugateGradients(NamedTuple):
-    steps: Array
-    solution: _Solution
-    direction: Array
-    last_norm: Array
-    """The squared norm of the last residual, under the preconditioner."""
 
 
 class SymmetricTimes:
@@ -107,39 +92,31 @@ def _system(links: Links, rates: Array, c: Array) -> _System:
 
 def _solve(
     system: _System, constant: float, source: Array | float, guess: Array, reduction: float
-) -> _Solution:
-    """(1 / c + G) x = constant + diag(L^+ source), by conjugate gradients. `source` is given in the modes."""
+) -> Descent:
+    """(1 / c + G) x = constant + diag(L^+ source), for a `source` in the modes.
+
+    It carries L^+ (source - diag(x)) U. x is z for the times, and y for the adjoint.
+    """
+
+    def apply(x: Array) -> tuple[Array, Array]:
+        rows = system.inverted(system.in_modes(-x))
+        return x / system.c - system.diagonal(rows), rows
+
     rows = system.inverted(source - system.in_modes(guess))
-    start = _Solution(guess, rows, constant + system.diagonal(rows) - guess / system.c)
-    norm = xp.linalg.norm
-    goal = xp.maximum(reduction * norm(start.residual), _ROUNDING * norm(guess / system.c))
-
-    def step(state: _ConjugateGradients) -> _ConjugateGradients:
-        x, rows, residual = state.solution
-        preconditioned = lu_solve(system.preconditioner, residual)
-        new_norm = inner(residual, preconditioned)
-        direction = preconditioned + new_norm / state.last_norm * state.direction
-        moved = system.inverted(system.in_modes(direction))
-        image = system.diagonal(moved) + direction / system.c
-        length = new_norm / inner(direction, image)
-        solution = _Solution(x + length * direction, rows - length * moved, residual - length * image)
-        return _ConjugateGradients(state.steps + 1, solution, direction, new_norm)
-
-    found = while_loop(
-        lambda state: (norm(state.solution.residual) > goal) & (state.steps < _MOST_STEPS),
-        step,
-        _ConjugateGradients(xp.asarray(0), start, xp.zeros_like(guess), xp.ones(())),
-    ).solution
-    return found._replace(x=xp.where(norm(found.residual) <= goal, found.x, xp.nan))
+    start = Descent(guess, rows, constant + system.diagonal(rows) - guess / system.c)
+    goal = xp.maximum(
+        reduction * xp.linalg.norm(start.residual), _ROUNDING * xp.linalg.norm(guess / system.c)
+    )
+    return conjugate_gradients(apply, lambda r: lu_solve(system.preconditioner, r), start, goal, _MOST_STEPS)
 
 
 def _times(
     links: Links, rates: Array, c: Array, sampled: Array, guess: Array, reduction: float
-) -> tuple[_System, _Solution, Array]:
+) -> tuple[_System, Descent, Array]:
     system = _system(links, rates, c)
     forward = _solve(system, 1.0, 0.0, guess, reduction)
     t = links.num_sites**2 / forward.x.sum()
-    return system, forward, t * (1 + matmul(forward.rows[sampled], system.modes[sampled].T))
+    return system, forward, t * (1 + matmul(forward.carried[sampled], system.modes[sampled].T))
 
 
 def _gradient(
@@ -147,7 +124,7 @@ def _gradient(
     rates: Array,
     sampled: Array,
     system: _System,
-    forward: _Solution,
+    forward: Descent,
     by_times: Array,
     guess: Array,
     reduction: float,
@@ -156,12 +133,12 @@ def _gradient(
     z, sampled_modes = forward.x, system.modes[sampled]
     backward = _solve(system, 0.0, matmul(sampled_modes.T, matmul(by_times, sampled_modes)), guess, reduction)
     t, s = links.num_sites**2 / z.sum(), (by_times.sum() - backward.x.sum()) / z.sum()
-    merging, adjoint = backward.x + s * z, backward.rows + s * forward.rows
+    merging, adjoint = backward.x + s * z, backward.carried + s * forward.carried
 
     def across_links(rows: Array) -> Array:
         return rows[links.sources] - rows[links.targets]
 
-    by_links = -2 * t * rates * xp.einsum("ea,ea->e", across_links(adjoint), across_links(forward.rows))
+    by_links = -2 * t * rates * xp.einsum("ea,ea->e", across_links(adjoint), across_links(forward.carried))
     by_c = -t * merging * z / system.c
     # The times are exact for a 1 / c that is too large by residual / z.
     return Gradient(by_links, by_c, -t * inner(merging, forward.residual)), backward.x

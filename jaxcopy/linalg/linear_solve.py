@@ -1,7 +1,7 @@
-"""Linear solves: minimal residuals for short vectors, and iterative refinement for any."""
+"""Linear solves: minimal residuals for short vectors, conjugate gradients, and iterative refinement."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -10,7 +10,7 @@ from jaxcopy.backend import inner, matmul, overwrite, while_loop, xp
 LinearMap = Callable[[Array], Array]
 
 
-class _Descent(NamedTuple):
+class _Search(NamedTuple):
     steps: Array
     x: Array
     residual: Array
@@ -25,7 +25,7 @@ def minimal_residual(apply: LinearMap, b: Array, rtol: float, max_steps: int) ->
     b = b / xp.where(scale > 0, scale, 1)
     initial = xp.linalg.norm(b)
 
-    def step(state: _Descent) -> _Descent:
+    def step(state: _Search) -> _Search:
         direction, image = state.residual, apply(state.residual)
         for _ in range(2):  # One pass of Gram-Schmidt leaves too much of the earlier images behind.
             overlaps = matmul(state.images, image)
@@ -34,7 +34,7 @@ def minimal_residual(apply: LinearMap, b: Array, rtol: float, max_steps: int) ->
         length = xp.linalg.norm(image)
         direction, image = direction / length, image / length
         amount = inner(image, state.residual)
-        return _Descent(
+        return _Search(
             state.steps + 1,
             state.x + amount * direction,
             state.residual - amount * image,
@@ -42,12 +42,49 @@ def minimal_residual(apply: LinearMap, b: Array, rtol: float, max_steps: int) ->
             overwrite(state.images, state.steps, image),
         )
 
-    def unfinished(state: _Descent) -> Array:
+    def unfinished(state: _Search) -> Array:
         return (state.steps < max_steps) & (xp.linalg.norm(state.residual) > rtol * initial)
 
     directions, images = (xp.zeros((max_steps, len(b)), b.dtype) for _ in range(2))
-    found = while_loop(unfinished, step, _Descent(xp.asarray(0), xp.zeros_like(b), b, directions, images))
+    found = while_loop(unfinished, step, _Search(xp.asarray(0), xp.zeros_like(b), b, directions, images))
     return xp.where(xp.linalg.norm(found.residual) <= 0.1 * initial, found.x * scale, xp.nan)
+
+
+class Descent(NamedTuple):
+    """Anything that is linear in x may be carried along with it."""
+
+    x: Array
+    carried: Any
+    residual: Array
+
+
+def conjugate_gradients(
+    apply: Callable[[Array], tuple[Array, Any]],
+    precondition: LinearMap,
+    start: Descent,
+    goal: Array | float,
+    max_steps: int,
+) -> Descent:
+    """Solve A x = b for a positive definite A, until the residual's norm is `goal`. x is NaN if it stalls.
+
+    `apply(x)` gives A x, and what x adds to `carried`.
+    """
+
+    def step(state: tuple) -> tuple:
+        steps, (x, carried, residual), direction, last_norm = state
+        preconditioned = precondition(residual)
+        norm = inner(residual, preconditioned)
+        direction = preconditioned + norm / last_norm * direction
+        image, moved = apply(direction)
+        length = norm / inner(direction, image)
+        new = Descent(x + length * direction, carried + length * moved, residual - length * image)
+        return steps + 1, new, direction, norm
+
+    def unfinished(state: tuple) -> Array:
+        return (xp.linalg.norm(state[1].residual) > goal) & (state[0] < max_steps)
+
+    found = while_loop(unfinished, step, (xp.asarray(0), start, xp.zeros_like(start.x), xp.ones(())))[1]
+    return found._replace(x=xp.where(xp.linalg.norm(found.residual) <= goal, found.x, xp.nan))
 
 
 class Solved(NamedTuple):

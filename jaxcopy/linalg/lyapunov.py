@@ -17,7 +17,7 @@ from typing import NamedTuple, TypeVar
 
 from jax import Array
 
-from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, put, scan, while_loop, xp
+from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, scan, while_loop, xp
 from jaxcopy.backend.lapack import orthonormal_columns, solve
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.panels import mirrored, panels, symmetric_product, symmetric_sum
@@ -46,6 +46,7 @@ class _PartialSum(NamedTuple):
     """r_k at each eigenvalue."""
     pole: Array
     """The next p_k, which goes where the remainder is largest."""
+    error: Array
 
 
 def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, slow: int) -> Array:
@@ -64,27 +65,26 @@ def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, slow: i
         return matmul(scaled, u[: rows.stop, :modes].T)
 
     def add_factor(state: _PartialSum) -> _PartialSum:
-        factor = put(xp.sqrt(2 * state.pole) * state.remainder / (x + state.pole), 0, 0)
+        scaled = xp.where(xp.arange(size) > 0, state.remainder / (x + state.pole), 0)
+        factor, remainder = xp.sqrt(2 * state.pole) * scaled, scaled * (x - state.pole)
 
         def add(total: Array, rows: slice) -> Array:
             fast = matrix_function(xp.where(is_fast, factor, 0), rows)
             return total + fast * (fast + 2 * matrix_function(factor, rows, slow) if slow > 1 else fast)
 
-        remainder = put(state.remainder * (x - state.pole) / (x + state.pole), 0, 0)
-        return _PartialSum(
-            list(map(add, state.panels, panels(size))), remainder, x[xp.abs(remainder).argmax()]
-        )
-
-    def inaccurate(state: _PartialSum) -> Array:
-        return xp.abs(state.remainder).max() * xp.abs(state.remainder * is_fast).max() > _KERNEL_ERROR
+        worst = xp.abs(remainder).argmax()
+        error = xp.abs(remainder[worst]) * xp.abs(remainder * is_fast).max()
+        return _PartialSum(list(map(add, state.panels, panels(size))), remainder, x[worst], error)
 
     def with_slowest(rows: slice) -> Array:
         """Mode 0 may have x <= 0, so its pairs are taken exactly."""
         kernel = xp.where(is_fast, 2 / (x + x[0]), 0)
         return u[rows, :1] * u[None, : rows.stop, 0] * matrix_function(kernel, rows)
 
-    start = _PartialSum(list(map(with_slowest, panels(size))), xp.ones_like(x), xp.sqrt(x[1] * x[-1]))
-    return mirrored(while_loop(inaccurate, add_factor, start).panels).astype(rates.dtype)
+    first, pole = list(map(with_slowest, panels(size))), xp.sqrt(x[1] * x[-1])
+    start = _PartialSum(first, xp.ones_like(x), pole, xp.ones_like(pole))
+    total = while_loop(lambda state: state.error > _KERNEL_ERROR, add_factor, start)
+    return mirrored(total.panels).astype(rates.dtype)
 
 
 @pytree

@@ -7,19 +7,28 @@ from jax import Array
 from jaxcopy.backend import inner, while_loop, xp
 from jaxcopy.linalg.linear_solve import relative_size
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.precision import inner_solve, loose_inner_solve, near_shift
+from jaxcopy.precision import epsilon, inner_solve, loose_inner_solve, near_shift
 from jaxcopy.progress import report
 from jaxcopy.solvers.reduction.resolvent import Resolvent
 from jaxcopy.solvers.types import Vectors, normalised, reversed_in_time
 
 _MOST_STEPS = 30
 _SETTLED, _LEAST_GAIN = 1e-3, 0.7  # Below that error, a step that gains less than this has met rounding.
+# The shift keeps this many roundings of the fastest rate away from a stiff model's rate, since a
+# nearer one would amplify the resolvent's own error. But it stays within this share of the rate.
+_SHIFT_MARGIN, _FARTHEST_SHIFT = 1e5, 1e-3
 
 
 class _Iterate(NamedTuple):
     vectors: Vectors
     steps: Array
     unfinished: Array
+
+
+def shift_near(model: Prepared, rate: Array) -> Array:
+    """For the resolvent of `refined_vectors`."""
+    margin = xp.minimum(_SHIFT_MARGIN * epsilon() * model.fastest / rate, _FARTHEST_SHIFT)
+    return -rate * (1 - xp.maximum(margin, near_shift()))
 
 
 def refined_vectors(

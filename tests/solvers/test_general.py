@@ -179,7 +179,7 @@ def test_cheap_steps_agree_with_exact_ones_on_stiff_models(seed, monkeypatch):
     )
     model = jc.Model.from_rates(rates, random_c(seed, 100))
     cheap = jc.timescales(model, method="inverse"), jc.coalescence_times(model)
-    for module in ("t2_inverse", "resolvent"):
+    for module in ("t2.inverse", "reduction.resolvent"):
         monkeypatch.setattr(f"jaxcopy.solvers.{module}.LEAST_TRUNCATED_SITES", 101)
     exact = jc.timescales(model, method="inverse", rtol=1e-10)
     assert cheap[0].steps != exact.steps

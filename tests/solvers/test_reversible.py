@@ -109,6 +109,15 @@ def test_float32_steps_keep_the_tolerance_where_every_rounding_agrees(method, c,
     assert 1 / found.t2 == pytest.approx(rate, rel=rtol, abs=0)
 
 
+def test_spectral_corrects_for_the_rounding_of_eigh():
+    """With infinite c on a path, T2 is T1. The weak link puts both far beyond what `eigh` resolves."""
+    weights = np.diag(np.where(np.arange(39) == 17, 1e-7, 1.0), 1)
+    found = jc.timescales(jc.Model.from_rates(weights + weights.T, np.inf), method="spectral")
+    differences = np.sqrt(weights.sum(1)[:-1, None]) * np.diff(np.eye(40), axis=0)
+    slowest = 1 / np.linalg.norm(np.linalg.pinv(differences), 2) ** 2
+    assert 1 / found.t2 == pytest.approx(slowest, rel=1e-10, abs=0)
+
+
 def test_one_site():
     model = jc.Model.from_network(jc.complete(1), c=2.0, site_size=10.0)
     found, mode = jc.timescales(model), jc.quasistationary(model)

@@ -19,11 +19,11 @@ from jax import Array
 from jaxcopy.backend import (
     cond,
     inner,
-    is_on_host,
     masked,
     matmul,
     placeholder,
     select,
+    shortcut,
     update_if,
     while_loop,
     xp,
@@ -33,7 +33,7 @@ from jaxcopy.operators.pairs import SymmetricPairs, open_pairs, with_diagonal
 from jaxcopy.precision import epsilon, inner_solve, loose_inner_solve, near_shift
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
-from jaxcopy.solvers.eigenvectors import refined_vectors
+from jaxcopy.solvers.eigenvectors import refined_vectors, shift_near
 from jaxcopy.solvers.error_bounds import with_escapes
 from jaxcopy.solvers.reduction.resolvent import LEAST_TRUNCATED_SITES, Resolvent, general_resolvent
 from jaxcopy.solvers.types import Relaxation, Request, Solution
@@ -50,9 +50,6 @@ _FAR_SHIFT = 0.3  # Nearer the rate than this share of it, no other shift would 
 _STEPS_PER_SHIFT = 8  # A new shift is not worth its cost to save fewer cheap steps than this.
 _NEGLIGIBLE = 1 / 16  # Of `rtol`. With less rounding than this, a plain product will do for the residual.
 _ASTRAY = 0.01  # Cheap steps that stall at a wider enclosure may have led astray, so exact ones start afresh.
-# For P and Q the shift keeps this many roundings of the fastest rate away from a stiff model's rate, since a
-# nearer one would amplify the resolvent's own error. But it stays within this share of the rate.
-_SHIFT_MARGIN, _FARTHEST_SHIFT = 1e5, 1e-3
 
 
 class _Iterate(NamedTuple):
@@ -97,8 +94,7 @@ def solve(model: Prepared, request: Request) -> Solution:
     if not wants_vectors:
         return Solution(slowest, rate, error, found.steps)
     start = xp.where(model.closed_pairs & model.closed.all(), found.psi, open_pairs(model.c))
-    margin = xp.minimum(_SHIFT_MARGIN * epsilon() * model.fastest / rate, _FARTHEST_SHIFT)
-    resolvent = general_resolvent(model, -rate * (1 - xp.maximum(margin, near_shift())))
+    resolvent = general_resolvent(model, shift_near(model, rate))
     vectors = refined_vectors(model, resolvent, rate, start, request.rtol, defined & (error < near_shift()))
     return Solution(slowest, rate, error, found.steps, vectors._replace(defined=defined))
 
@@ -211,12 +207,14 @@ def _with_residual(
     rtol: Array,
 ) -> _Iterate:
     """The iterate with a new rest if it has `settled`, and otherwise a new base. Either takes one product."""
-    rate, rounding = found.rate, _rounding_of_product(model) if is_on_host() else xp.zeros(())
+    rate = found.rate
     part = cond(settled, lambda: old.rest + found.change, lambda: found.psi / found.psi.max())
-    if is_on_host() and rounding < _NEGLIGIBLE * rtol * rate:  # Differences take NumPy four times as long.
-        image = masked(support, pairs(part))
-    else:
-        image, rounding = masked(support, pairs.accurately(part)), xp.zeros_like(rounding)
+    image, rounding = shortcut(  # Differences take NumPy four times as long.
+        lambda: _rounding_of_product(model) < _NEGLIGIBLE * rtol * rate,
+        lambda: (pairs(part), _rounding_of_product(model)),
+        lambda: (pairs.accurately(part), xp.zeros(())),
+    )
+    image = masked(support, image)
     residual = image + rate * part
 
     def as_rest() -> _Iterate:

@@ -1,153 +1,137 @@
 """T2 under detailed balance by the reduction to N unknowns, which hardly notices slow mixing.
 
-1. Diagonalise S. That gives T1, and the equations of `reduction`.
-2. Approximate their matrix at a first guess of the rate, and factorise it as a preconditioner.
-3. Step: correct v from its residual, solve the slow pairs for g, and take a Newton step in the rate. Each
-   step costs two matrix products.
-4. For P and Q, put the eigenvector together and refine it.
+1. Diagonalise S. That gives T1, and G.
+2. Approximate K = 1 / c + G at a first guess of the rate, and factorise it.
+3. Apply K to the flux, and take a step of `reduction.equations`. Each costs two matrix products.
+4. If the rounding of step 1 matters, correct the rate for it.
+5. For P and Q, put the eigenvector together and refine it.
 """
 
 from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import cond, inner, is_on_host, matmul, placeholder, update_if, while_loop, xp
-from jaxcopy.backend.lapack import cholesky_solve
+from jaxcopy.backend import cond, inner, matmul, overwrite, update_if, while_loop, xp
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.pairs import open_pairs
-from jaxcopy.precision import epsilon, is_double, near_shift
+from jaxcopy.operators.pairs import open_pairs, with_diagonal
+from jaxcopy.precision import epsilon, is_double
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
-from jaxcopy.solvers.eigenvectors import refined_vectors
-from jaxcopy.solvers.reduction.by_modes import Preconditioner, Reduction
+from jaxcopy.solvers.eigenvectors import refined_vectors, shift_near
+from jaxcopy.solvers.reduction import by_modes
+from jaxcopy.solvers.reduction.equations import (
+    Merging,
+    Products,
+    SlowPairs,
+    first_rate,
+    newton,
+    step,
+    unmerged,
+)
 from jaxcopy.solvers.reduction.resolvent import spectral_resolvent
-from jaxcopy.solvers.types import Request, Slopes, Solution
+from jaxcopy.solvers.t1 import Spectrum
+from jaxcopy.solvers.types import Relaxation, Request, Slopes, Solution
 
 _SLOW_MODES = 10  # Enough to hold a repeated lambda_1, as of a lattice, and to narrow G's range of rates.
-_NEAR_POLE = 8  # On a small network, only modes below this multiple of the first guess count as slow.
-_SMALL_SITES = 256
+_FEW_SLOW_MODES, _SMALL_SITES = 4, 256  # On so few sites, the slow pairs' `eigh` would take most of a step.
 _MOST_STEPS = 40
 _LEAST_FLOAT32_SITES = 512  # Below this, float32 steps save less than compiling them costs.
 _FLOAT32_ERROR, _MOST_FLOAT32_STEPS = 1e-5, 4  # Further float32 steps would gain too little.
-_STALE = 0.2  # The preconditioner is rebuilt once the rate has moved this share of the way to G's first pole.
 
 
-class _Iterate(NamedTuple):
+class _Root(NamedTuple):
+    """The slowest mode X so far. Its slow pairs have the norm 1."""
+
     rate: Array
-    g: Array
-    v: Array
-    gap: Array
     error: Array
     steps: Array
-    was_float32: Array
-    """If the last step was, its error proves nothing."""
-    preconditioner: Preconditioner
+    flux: Array
+    slow: Array
+    diagonal: Array
+    fast_norm: Array
+    gap: Array
 
 
 def solve(model: Prepared, request: Request) -> Solution:
     spectrum = t1.symmetric_spectrum(model)
-    slowest, d = t1.from_spectrum(model, spectrum, request.rtol), spectrum.rates
-    guess = 1 / (1 / model.mean_field_rate + 1 / d[1])
-    reduction = Reduction.of(model, spectrum, _count_slow_modes(d, guess))
+    return from_spectrum(model, request, spectrum, t1.from_spectrum(model, spectrum, request.rtol))
+
+
+def from_spectrum(
+    model: Prepared, request: Request, spectrum: Spectrum, slowest: Relaxation, polish: bool = True
+) -> Solution:
+    """All but step 1, whose results are given in the model's unit. Without `polish`, step 4 is left out."""
+    d, u = spectrum
+    count = min(_FEW_SLOW_MODES if model.size <= _SMALL_SITES else _SLOW_MODES, model.size)
+    pairs = SlowPairs.of(u[:, :count], d[:count], 1 / (4 * d[-1]))
 
     # The error of the rate is the square of that of the vector.
-    of_vector: Any = {"times": 1, "slopes": request.slopes_rtol / 8, "vectors": request.rtol / 32}[
-        request.wanted
-    ]
-    root = _find_root(
-        reduction, guess, xp.minimum(xp.maximum(of_vector, 1e3 * epsilon()) ** 2, request.rtol / 4)
-    )
+    goals: Any = {"times": 1, "slopes": request.slopes_rtol / 8, "vectors": request.rtol / 32}
+    goal = xp.minimum(xp.maximum(goals[request.wanted], 1e3 * epsilon()) ** 2, request.rtol / 4)
+    root = _find_root(model, spectrum, pairs, goal)
+
+    def amplitudes() -> Array:
+        """X in the eigenbasis."""
+        fast = by_modes.fast_amplitudes(spectrum, count, root.flux, root.rate, slice(0, model.size))
+        return overwrite(-fast, (slice(count),) * 2, pairs.amplitudes(root.slow))
+
     # `eigh` moves every rate but the zero by rounding. At most rate / d_1 of the mode lies on those.
     rounding = xp.abs(5 * epsilon() * d[-1] / d[1] + 16 * epsilon())
-    error = 2 * root.error + rounding  # The first is an estimate, so it gets a margin.
-    solution = Solution(slowest, root.rate, error, root.steps)
+    of_vector = 2 * (xp.sqrt(root.error) + rounding) / xp.minimum(root.gap / root.rate, 1)
+    rate, error = root.rate, 2 * root.error + rounding  # The first is an estimate, so it gets a margin.
+    if polish:
+        left = 2 * root.error + rounding * of_vector + (16 * epsilon() + model.error) * xp.sqrt(d[-1] / d[1])
+        rate, error = update_if(
+            (error > request.rtol / 2) & (left < error),
+            lambda _: (root.rate + _lost_by_eigh(model, spectrum, amplitudes()), left),
+            (rate, error),
+        )
+    solution = Solution(slowest, rate, error, root.steps)
     if request.wanted == "times":
         return solution
-
-    x = reduction.eigenvector(root.rate, root.g, root.v)
     if request.wanted == "slopes":
-        slopes_error = 2 * (xp.sqrt(root.error) + rounding) / xp.minimum(root.gap / root.rate, 1)
-        return solution._replace(slopes=Slopes(xp.diag(x) ** 2 / inner(x, x), slopes_error))
+        return solution._replace(slopes=Slopes(root.diagonal**2 / (1 + root.fast_norm), of_vector))
 
     # Dividing by sqrt(Q_i Q_j) amplifies errors, so P is checked, and mended if need be, in its own frame.
-    psi = xp.where(open_pairs(model.c), x / xp.outer(spectrum.vectors[:, 0], spectrum.vectors[:, 0]), 0)
-    resolvent = spectral_resolvent(model, spectrum, -root.rate * (1 - near_shift()))
-    vectors = refined_vectors(model, resolvent, root.rate, psi, request.rtol, error <= request.rtol)
+    x = matmul(matmul(u, amplitudes()), u.T)
+    x = with_diagonal((x + x.T) / 2, root.diagonal)
+    psi = xp.where(open_pairs(model.c), x / xp.outer(u[:, 0], u[:, 0]), 0)
+    resolvent = spectral_resolvent(model, spectrum, shift_near(model, rate))
+    vectors = refined_vectors(model, resolvent, rate, psi, request.rtol, error <= request.rtol)
     return solution._replace(vectors=vectors)
 
 
-def _count_slow_modes(rates: Array, guess: Array) -> int:
-    """On a small network the slow pairs' `eigh` would take most of the time, so the host keeps them few."""
-    most = min(_SLOW_MODES, len(rates))
-    if is_on_host() and len(rates) <= _SMALL_SITES:
-        return min(max(int((rates < _NEAR_POLE * guess).sum()), 2), most)
-    return most
+def _find_root(model: Prepared, spectrum: Spectrum, pairs: SlowPairs, rtol: Array) -> _Root:
+    d, count, merging = spectrum.rates, pairs.modes.shape[1], Merging.of(model.c, 2 * model.exits)
+    pole, guess = d[count] if count < len(d) else xp.inf, first_rate(model.mean_field_rate, d[1])
+    inverse = by_modes.factorised(spectrum, pairs, merging, guess)
+    may_narrow = model.size >= _LEAST_FLOAT32_SITES and is_double()
+
+    def advance(root: _Root) -> _Root:
+        def respond(dtype: Any = root.flux.dtype) -> tuple[Array, Array]:
+            return by_modes.respond(spectrum, count, root.flux, root.rate, dtype)
+
+        narrow = may_narrow and (root.error > _FLOAT32_ERROR) & (root.steps < _MOST_FLOAT32_STEPS)
+        fast, fast_norm = cond(narrow, lambda: respond(xp.float32), respond) if may_narrow else respond()
+        image = pairs.image(root.flux, model.c, fast)
+        found = step(pairs, inverse, Products.of(root.flux, image), root.rate)
+        fast_norm = fast_norm * found.mixture[0] ** 2 / matmul(root.flux, image)
+        rate, error = newton(pairs, found, root.rate, fast_norm, d[1], pole)
+        error = error + xp.abs(found.remainder) / (1 + fast_norm) / rate
+        error = xp.where(narrow, xp.maximum(error, 2 * rtol), error)  # A step in float32 proves nothing.
+        flux = found.flux + found.correction
+        diagonal = merging.diagonal(flux, found.residual + unmerged(found.flux, model.c))
+        report("T2 by the spectral method", error)
+        return _Root(rate, error, root.steps + 1, flux, found.slow, diagonal, fast_norm, found.gap)
+
+    flux, zero = inverse.solve(model.stationary[None])[0], xp.zeros(())
+    first = _Root(guess, zero + xp.inf, xp.asarray(0), flux, xp.zeros_like(pairs.rates), flux, zero, zero)
+    return while_loop(lambda root: (root.error > rtol) & (root.steps < _MOST_STEPS), advance, first)
 
 
-def _find_root(reduction: Reduction, guess: Array, rtol: Array) -> _Iterate:
-    d = reduction.spectrum.rates
-    pole = d[reduction.slow] if reduction.slow < len(d) else xp.inf
-
-    def rebuild(state: _Iterate) -> _Iterate:
-        preconditioner = reduction.preconditioner(state.rate)
-        rate, g, _ = reduction.slow_mode(preconditioner.coupling, state.rate)
-        rate, v = xp.maximum(rate, state.rate / 10), matmul(preconditioner.response, g)
-        return state._replace(rate=rate, g=g, v=v, preconditioner=preconditioner)
-
-    def advance(state: _Iterate) -> _Iterate:
-        built_at = state.preconditioner.rate if state.preconditioner else xp.nan
-        fresh = (state.steps > 0) & (xp.abs(state.rate - built_at) < _STALE * (pole - state.rate))
-        return _step(reduction, update_if(~fresh, rebuild, state))
-
-    def unfinished(state: _Iterate) -> Array:
-        report("T2 by the spectral method", state.error)
-        return ((state.error > rtol) | state.was_float32) & (state.steps < _MOST_STEPS)
-
-    first = _Iterate(
-        rate=guess,
-        g=xp.zeros_like(reduction.pair_rates),
-        v=xp.zeros_like(d),
-        gap=xp.zeros(()),
-        error=xp.full((), xp.inf),
-        steps=xp.asarray(0),
-        was_float32=xp.asarray(False),
-        preconditioner=placeholder(reduction.preconditioner, guess),
-    )
-    return while_loop(unfinished, advance, first)
-
-
-def _step(reduction: Reduction, state: _Iterate) -> _Iterate:
-    rate, g, v, z, preconditioner = state.rate, state.g, state.v, reduction.z, state.preconditioner
-
-    # Correct v from the residual of (1 / c + G) v = Z g.
-    if len(v) >= _LEAST_FLOAT32_SITES and is_double():
-        in_float32 = (state.error > _FLOAT32_ERROR) & (state.steps < _MOST_FLOAT32_STEPS)
-        fast, squares = cond(
-            in_float32,
-            lambda: reduction.fast_response(v, rate, xp.float32),
-            lambda: reduction.fast_response(v, rate, v.dtype),
-        )
-    else:
-        in_float32, (fast, squares) = xp.asarray(False), reduction.fast_response(v, rate, v.dtype)
-    residual = matmul(z, g - reduction.floor * matmul(v, z)) - reduction.inverse_c * v - fast
-    correction = cholesky_solve(preconditioner.cholesky, residual)
-
-    # Solve for g. The slow pairs see the preconditioner's coupling, made exact along the current g.
-    offset = v + correction - matmul(preconditioner.response, g)
-    missing = matmul(offset, z)
-    update = (missing - inner(missing, g) / 2 * g)[:, None] * g[None, :]
-    coupling = preconditioner.coupling + update + update.T
-    _, new_g, gap = reduction.slow_mode(coupling, rate)
-    new_g = new_g * xp.sign(inner(new_g, g))
-
-    # Take a Newton step in the rate. What the two corrections gained in the form estimates the error.
-    net, slope = reduction.net_rates(rate)
-    norm, moved = inner(slope, g**2) + squares, new_g - g
-    form = inner(net, g**2) + inner(v, matmul(z, g) + residual)
-    from_v, from_g = inner(residual, correction), inner(moved, matmul(coupling, moved) + net * moved)
-    change = (form + from_v - from_g) / norm
-    error = (xp.abs(from_v) + xp.abs(from_g)) / norm / rate + (change / rate) ** 2
-    # The root is at most d_1. The margin keeps one that sits exactly there from being cut off.
-    new_rate = xp.minimum(xp.maximum(rate + change, rate / 10), reduction.spectrum.rates[1] * (1 + 1e-3))
-    new_v = offset + matmul(preconditioner.response, new_g)
-    return _Iterate(new_rate, new_g, new_v, gap, error, state.steps + 1, in_float32, preconditioner)
+def _lost_by_eigh(model: Prepared, spectrum: Spectrum, amplitudes: Array) -> Array:
+    """What X's rate gains if its hops are taken from differences across links, and not from the rates d_a."""
+    d, u = spectrum
+    moving = matmul(u[:, 1:], amplitudes[1:])
+    hops = u[:, :1] * model.rates.product().differences(moving / u[:, :1])
+    return -2 * (inner(moving, hops) + matmul(d, (amplitudes**2).sum(axis=1))) / inner(amplitudes, amplitudes)
