@@ -14,7 +14,7 @@ from jaxcopy.inference.cross_validation import SMOOTHNESSES, Validation, cross_v
 from jaxcopy.inference.links import Links, network_to_fit
 from jaxcopy.inference.loss import Loss, Problem
 from jaxcopy.inference.minimise import Iterate, descend
-from jaxcopy.inference.observations import observations
+from jaxcopy.inference.observations import observations, warn_if_falling
 from jaxcopy.model.model import Model
 from jaxcopy.networks.network import Network, incoming_weights, require_network
 from jaxcopy.solvers.linear_system import require_room
@@ -145,6 +145,7 @@ def fit_rates(
     # Building a model refuses a network or a site size that no rates could make valid.
     require_room(_model(network, 1.0, site_size), "A fit", _FURTHER_ARRAYS)
     problem = Problem(Links.of(network), observations(observed, network.labels, samples, fst), shared_c)
+    warn_if_falling(problem.observed, incoming_weights(network).to_scipy())
     if candidates == (0,):
         _require_enough_pairs(problem)
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 
 from jaxcopy.checks import whole_number
 from jaxcopy.inference.globe import EqualAreaMap, densified, unit_vectors
+from jaxcopy.inference.outline import hull, is_geometry, outline_region, parts, strays
 from jaxcopy.memory import dense_bytes, require_memory
 from jaxcopy.networks.network import Network, require_network
 
@@ -20,6 +21,7 @@ _ROW_HEIGHT = math.sqrt(3) / 2  # Of a triangular lattice, in spacings.
 _COVERING_RADIUS = 1 / math.sqrt(3)
 _SPACINGS_TRIED = 12  # The count of sites moves in jumps and may never equal `size`, so the nearest is kept.
 _NEIGHBOUR_DISTANCE = 1.01  # In spacings: 1, with room for rounding. The next sites are 1.73 away.
+_MOST_NAMED = 5  # Samples in one message.
 _FIT_ARRAYS = 16  # Any fit holds at least so many N x N arrays.
 
 
@@ -31,7 +33,9 @@ class Habitat:
         network: the sites and their links.
         positions: x and y of each site, with shape (N, 2).
         lonlat: whether x and y are longitude and latitude, in degrees. Distances are then on the sphere.
-        outline: the corners of a polygon round the habitat, with shape (K, 2), for maps to show.
+        outline: that of the habitat, as `grid` takes it, for maps to show.
+        reach: how far a sample may lie from its site without a warning, as a straight line; on the sphere, in
+            its radii. By default it is the length of the longest link.
 
     Raises:
         ValueError: if a position is missing or not finite, or a latitude is beyond a pole.
@@ -45,13 +49,14 @@ class Habitat:
     network: Network
     positions: np.ndarray
     lonlat: bool = False
-    outline: np.ndarray | None = None
+    outline: Any = None
+    reach: float | None = None
 
     def __post_init__(self) -> None:
         require_network(self.network)
         object.__setattr__(self, "positions", _points("positions", self.positions, self.lonlat))
         if self.outline is not None:
-            object.__setattr__(self, "outline", _points("outline", self.outline, self.lonlat))
+            object.__setattr__(self, "outline", _outline(self.outline, self.lonlat))
         if len(self.positions) != self.network.num_sites:
             raise ValueError(
                 f"There are {len(self.positions)} positions. "
@@ -59,18 +64,31 @@ class Habitat:
             )
 
     @classmethod
-    def grid(cls, size: int, points: Any = None, *, outline: Any = None, lonlat: bool = False) -> "Habitat":
+    def grid(
+        cls,
+        size: int,
+        points: Any = None,
+        *,
+        outline: Any = None,
+        lonlat: bool = False,
+        names: Sequence[Hashable] | None = None,
+    ) -> "Habitat":
         """Lay a triangular grid over an outline, or else over the convex hull of some points.
+
+        It warns of points that stretch the hull far beyond the rest, as a slip in a coordinate does.
 
         Args:
             size: about how many sites the grid should have.
             points: x and y of the samples, with shape (K, 2).
-            outline: the corners of a polygon, in order, with shape (K, 2).
+            outline: a Polygon or MultiPolygon of shapely's, or corners in order with shape (K, 2). A ring of
+                corners ends where it returns to its first, and one that lies inside another is a hole.
             lonlat: whether x and y are longitude and latitude, in degrees. Each site then stands for the
                 same area of the sphere.
+            names: of the samples, for messages.
 
         Returns:
-            The `Habitat`. Its network is connected, and its sites are numbered from 0.
+            The `Habitat`. Its sites are numbered from 0. Its network is connected: parts that lie apart are
+            joined across their shortest gaps, with a warning.
 
         Raises:
             ValueError: if there is nothing to cover, or the outline crosses itself or exceeds a hemisphere.
@@ -85,46 +103,57 @@ class Habitat:
         require_memory(dense_bytes(size, _FIT_ARRAYS), f"A fit on {size:,} sites", "Use a coarser grid.")
         if points is None and outline is None:
             raise ValueError("A grid needs something to cover. Give the samples' points, or an outline.")
-        corners = (
-            _points("points", points, lonlat) if outline is None else _points("outline", outline, lonlat)
-        )
-        if lonlat:
-            corners = corners if outline is None else densified(corners)
-            projection = EqualAreaMap.around(corners)
-            corners = projection.flatten(corners)
-        sites, spacing = _lattice(_region(corners, is_outline=outline is not None), size)
+        if outline is None:
+            corners = _points("points", points, lonlat, names)
+            if (far := strays(corners, lonlat)).size:
+                warnings.warn(
+                    "Far from all the other samples, and so stretching the grid: "
+                    f"{_samples(far, corners, names)}. "
+                    "Look for a lost sign, or a code for no value. If the place is right, give an outline.",
+                    RuntimeWarning,
+                    stacklevel=2,
+                )
+        else:
+            polygons = parts(_outline(outline, lonlat))
+            polygons = [list(map(densified, rings)) if lonlat else rings for rings in polygons]
+            corners = np.concatenate([ring for rings in polygons for ring in rings])
+        projection = EqualAreaMap.around(corners) if lonlat else None
+        flatten = projection.flatten if projection else np.asarray
+        region = hull(flatten(corners)) if outline is None else outline_region(polygons, flatten)
+        sites, spacing = _lattice(region, size)
+        positions = projection.restore(sites) if projection else sites
         ends = KDTree(sites).query_pairs(_NEIGHBOUR_DISTANCE * spacing, output_type="ndarray").T
-        linked = scipy.sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(sites),) * 2)
-        network = Network.from_adjacency(linked + linked.T)
-        return cls(network, projection.restore(sites) if lonlat else sites, lonlat, outline)
+        bridges = _bridges(sites, ends)
+        network = Network.from_adjacency(_adjacency(np.hstack([ends, bridges]), len(sites)))
+        reach = _longest(unit_vectors(positions) if lonlat else positions, *ends) if bridges.size else None
+        return cls(network, positions, lonlat, outline, reach)
 
-    def nearest(self, points: Any) -> list[Hashable]:
+    def nearest(self, points: Any, *, names: Sequence[Hashable] | None = None) -> list[Hashable]:
         """Find the site that each point belongs to. It warns of points that lie off the network.
 
         Args:
             points: x and y, with shape (K, 2).
+            names: of the samples, for messages.
 
         Returns:
             The label of the nearest site to each point, as `fit_rates` takes them in `samples`.
 
         Raises:
-            ValueError: if most points are further from every site than the longest link is long.
+            ValueError: if most points are further from every site than `reach`.
 
         Example:
             >>> field = jc.Habitat.grid(50, outline=[[0, 0], [3, 0], [3, 2], [0, 2]])
             >>> field.nearest(field.positions[[7, 3]] + 0.01)
             [7, 3]
         """
-        points = _points("points", points, self.lonlat)
+        points = _points("points", points, self.lonlat, names)
         sites, places = (unit_vectors(p) if self.lonlat else p for p in (self.positions, points))
         distances, nearest = KDTree(sites).query(places)
-        sources, targets, _ = self.network.links()
-        far = distances > np.linalg.norm(sites[sources] - sites[targets], axis=1).max(initial=0)
+        far = distances > (self.reach or _longest(sites, *self.network.links()[:2]))
         if far.any():
-            x, y = points[distances.argmax()]
             problem = (
-                f"{far.sum()} of {len(points)} samples lie more than a link's length from every site, "
-                f"the furthest being sample {distances.argmax() + 1}, at ({x:g}, {y:g})."
+                f"{far.sum()} of {len(points)} samples lie more than a link's length from every site: "
+                f"{_samples(np.argsort(-distances)[: far.sum()], points, names)}."
             )
             if far.mean() > 0.5:
                 raise ValueError(f"{problem} Give all coordinates in one unit, with x or longitude first.")
@@ -133,36 +162,67 @@ class Habitat:
         return [labels[site] for site in nearest]
 
 
-def _points(name: str, value: Any, lonlat: bool) -> np.ndarray:
+def _points(name: str, value: Any, lonlat: bool, names: Sequence[Hashable] | None = None) -> np.ndarray:
     points = np.array(value, float)  # Float32 would lose the metres of a map's coordinates.
     if points.ndim != 2 or points.shape[1] != 2 or not points.size or not np.isfinite(points).all():
         raise ValueError(f"{name} has shape {points.shape}. Give a finite x and y in each row.")
-    if lonlat:
-        for x, y in points[(np.abs(points) > (360, 90)).any(axis=1)][:1]:
-            raise ValueError(
-                f"({x:g}, {y:g}) in the {name} is no longitude and latitude. Give degrees, longitude first."
-            )
+    if names is not None and len(names) != len(points):
+        raise ValueError(f"There are {len(names)} names. Give one for each of {len(points)} points.")
+    if lonlat and (bad := np.flatnonzero((np.abs(points) > (360, 90)).any(axis=1))).size:
+        x, y = points[bad[0]]
+        culprit = _samples(bad, points, names) if name == "points" else f"({x:g}, {y:g}) in the {name}"
+        raise ValueError(f"This is no longitude and latitude: {culprit}. Give degrees, longitude first.")
     return points
 
 
-def _region(corners: np.ndarray, is_outline: bool) -> Any:
-    """The shape to cover: the polygon of an outline, or the convex hull of samples."""
-    import shapely
+def _outline(outline: Any, lonlat: bool) -> Any:
+    if not is_geometry(outline):
+        return _points("outline", outline, lonlat)
+    if outline.geom_type not in ("Polygon", "MultiPolygon") or outline.is_empty:
+        raise ValueError(
+            f"The outline is a {outline.geom_type} without area. Give a Polygon or MultiPolygon."
+        )
+    _points("outline", np.concatenate([ring for rings in parts(outline) for ring in rings]), lonlat)
+    return outline
 
-    if len(np.unique(corners, axis=0)) < 2 + is_outline:
-        raise ValueError(
-            "There is no area to cover. Give samples in two places, or an outline of three corners."
+
+def _samples(which: np.ndarray, points: np.ndarray, names: Sequence[Hashable] | None) -> str:
+    """The first few of them, for a message."""
+    named = (
+        f"sample {int(k) + 1 if names is None else names[k]!r}, at ({points[k, 0]:g}, {points[k, 1]:g})"
+        for k in which[:_MOST_NAMED]
+    )
+    return "; ".join(named) + "; ..." * (len(which) > _MOST_NAMED)
+
+
+def _longest(sites: np.ndarray, sources: np.ndarray, targets: np.ndarray) -> float:
+    return float(np.linalg.norm(sites[sources] - sites[targets], axis=1).max(initial=0))
+
+
+def _adjacency(ends: np.ndarray, size: int) -> scipy.sparse.csr_array:
+    linked = scipy.sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))
+    return linked + linked.T
+
+
+def _bridges(sites: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """The shortest further links that leave no part of the grid cut off, by Prim's algorithm."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, part = connected_components(_adjacency(ends, len(sites)))
+    joined, bridges = part == 0, []
+    while not joined.all():
+        inside, outside = np.flatnonzero(joined), np.flatnonzero(~joined)
+        gaps, nearest = KDTree(sites[inside]).query(sites[outside])
+        bridges.append((inside[nearest[gaps.argmin()]], outside[gaps.argmin()]))
+        joined |= part == part[bridges[-1][1]]
+    if bridges:
+        warnings.warn(
+            f"The habitat has {len(bridges) + 1} parts that lie apart. Lineages must be able to meet, so one "
+            "link crosses each of the shortest gaps. Its rate stands for all movement between those parts.",
+            RuntimeWarning,
+            stacklevel=3,
         )
-    if not is_outline:
-        return shapely.MultiPoint(corners).convex_hull
-    region = shapely.Polygon(corners)
-    # An outline that was traced by hand may have a slight loop, which changes its area little.
-    mended = shapely.make_valid(region)
-    if not abs(mended.area - region.area) < 0.05 * mended.area:
-        raise ValueError(
-            "The outline crosses itself, or is a line. List its corners in order round the habitat."
-        )
-    return mended
+    return np.array(bridges, int).reshape(-1, 2).T
 
 
 class _Lattice(NamedTuple):
@@ -176,13 +236,16 @@ def _lattice(region: Any, size: int) -> _Lattice:
 
     shapely.prepare(region)
     low, high = np.reshape(region.bounds, (2, 2))
+    boxes = shapely.bounds(shapely.get_parts(region)).reshape(-1, 2, 2) - (low + high) / 2
 
     def cover(spacing: float) -> np.ndarray:
         steps = spacing * np.array([1, _ROW_HEIGHT])
-        columns, rows = np.ceil((high - low) / 2 / steps).astype(int) + 1
-        x, y = np.meshgrid(np.arange(-columns, columns + 1), np.arange(-rows, rows + 1))
+        # The rows and columns round each part, since far islands may have a great many between them.
+        ranges = zip(np.floor(boxes[:, 0] / steps) - 1, np.ceil(boxes[:, 1] / steps) + 2, strict=True)
+        cells = [np.mgrid[first[1] : stop[1], first[0] : stop[0]].reshape(2, -1) for first, stop in ranges]
+        y, x = np.unique(np.hstack(cells), axis=1)
         # Every other row is shifted by half a spacing.
-        points = (low + high) / 2 + steps * np.column_stack([(x + y % 2 / 2).ravel(), y.ravel()])
+        points = (low + high) / 2 + steps * np.column_stack([x + y % 2 / 2, y])
         return points[shapely.dwithin(region, shapely.points(points), _COVERING_RADIUS * spacing)]
 
     # At spacing h, the sites fill the region and a margin:

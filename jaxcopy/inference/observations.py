@@ -1,5 +1,6 @@
 """What a fit is compared with: one checked value for each pair of sampled sites, and its weight."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,6 +13,9 @@ from jaxcopy.networks.network import Labels
 from jaxcopy.precision import tolerance
 
 _ASYMMETRY = 1e-4  # What rounding may leave between the two triangles of a table.
+# Values are similarities if nearly all lie below the diagonal, and by more than noise, among enough rows.
+_NEARLY_ALL, _BEYOND_NOISE, _LEAST_TO_JUDGE = 0.9, 0.95, 3
+_FALLING = 0.2, 0.8  # Bounds on the correlation with distance that is taken for a fall.
 
 
 @dataclass(frozen=True)
@@ -62,9 +66,13 @@ def _within_sums(times: np.ndarray) -> np.ndarray:
 
 
 def observations(
-    observed: Any, labels: Labels, samples: Sequence[Hashable] | None, fst: bool
+    observed: Any,
+    labels: Labels,
+    samples: Sequence[Hashable] | None,
+    fst: bool,
+    names: Sequence[Hashable] = (),
 ) -> Observations:
-    """Check `observed`, and average it over the samples of each pair of sites."""
+    """Check `observed`, and average it over the samples of each pair of sites. Messages use their `names`."""
     values = real_array("observed", np.ma.filled(observed, np.nan) if np.ma.isMA(observed) else observed)
     row_sites = np.arange(len(labels)) if samples is None else _site_numbers(samples, labels)
     if values.shape != (len(row_sites),) * 2:
@@ -73,8 +81,9 @@ def observations(
             f"observed has shape {values.shape}. Give a row and a column for each of {len(row_sites)} {rows}."
             + " If its rows are individuals, give each one's site in samples." * (samples is None)
         )
-    names = labels if samples is None else [f"sample {k + 1}" for k in range(len(row_sites))]
+    names = labels if samples is None else names or [f"sample {k + 1}" for k in range(len(row_sites))]
     values = _without_filler(values.astype(float), names)
+    _refuse_similarities(values)
     if fst:
         _require_fst(values, names)
     else:  # Two samples may be identical, so long as the mean for their sites is positive.
@@ -146,7 +155,7 @@ def _require_positive(values: np.ndarray, names: Sequence[Hashable]) -> None:
 
 def _require_fst(values: np.ndarray, names: Sequence[Hashable]) -> None:
     """An estimate of F_ST may be a little below 0."""
-    for i, j in np.argwhere(np.abs(values) >= 1)[:1]:
+    for i, j in np.argwhere(np.abs(values) > 1)[:1]:
         raise ValueError(
             f"{_pair(names, i, j)} is {values[i, j]:g}, but F_ST must lie between -1 and 1. "
             "Give F_ST itself, not a percentage or F_ST / (1 - F_ST)."
@@ -155,6 +164,49 @@ def _require_fst(values: np.ndarray, names: Sequence[Hashable]) -> None:
         raise ValueError(
             f"{_pair(names, i, i)} is {values[i, i]:g}, but a site has no F_ST with itself. "
             "Leave the diagonal blank, or fit the values as divergences."
+        )
+    for i, j in np.argwhere(np.abs(values) == 1)[:1]:
+        raise ValueError(
+            f"{_pair(names, i, j)} is {values[i, j]:g}, which no finite rates can give. "
+            "An F_ST of 1 means that neither sample varies at the loci compared. "
+            "Leave that pair blank, or use more loci."
+        )
+
+
+def _refuse_similarities(values: np.ndarray) -> None:
+    """Lineages that start together merge sooner than others, so a diagonal of times is no peak."""
+    own = np.diag(values)
+    lesser = np.minimum.outer(own, own)
+    compared = ~np.isnan(values + lesser) & ~np.eye(len(values), dtype=bool)
+    if np.count_nonzero(compared.any(axis=0) | compared.any(axis=1)) < _LEAST_TO_JUDGE:
+        return
+    between, within = values[compared], lesser[compared]
+    is_far_below = np.median(between) < _BEYOND_NOISE * np.median(within) or (own == 1).all()
+    if np.mean(between < within) >= _NEARLY_ALL and is_far_below:
+        raise ValueError(
+            "The diagonal is larger than the rest, as in similarities such as IBS or kinship, which fall as "
+            "coalescence times rise. Give the genotypes, divergences or F_ST. "
+            "If these are divergences, leave the diagonal blank."
+        )
+
+
+def warn_if_falling(observed: Observations, links: Any) -> None:
+    """Without a diagonal, similarities show only in that they fall with the number of `links` between."""
+    from scipy.sparse.csgraph import shortest_path
+
+    hops = shortest_path(links, directed=False, unweighted=True, indices=observed.sites)[:, observed.sites]
+    hops = np.where(np.isfinite(hops), hops, 0)
+    hops -= observed.mean(hops)
+    # The correlation that so many pairs seldom reach by chance. Those that share a site count for less.
+    by_chance = 2 / np.sqrt(len(observed.sites))
+    spread = np.sqrt(observed.mean(hops**2) * observed.variance)
+    if observed.mean(hops * observed.logs) < -np.clip(by_chance, *_FALLING) * spread:
+        warnings.warn(
+            "The observed values fall with distance, as similarities such as IBS or kinship do, while "
+            "coalescence times rise. If they are similarities, "
+            "or the samples are mixed up, the rates are wrong.",
+            RuntimeWarning,
+            stacklevel=3,
         )
 
 

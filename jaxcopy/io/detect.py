@@ -9,6 +9,7 @@ from jaxcopy.io.common.json_text import is_json, parse_json
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.formats import gml, npy
+from jaxcopy.io.formats.blocks import parse_blocks
 from jaxcopy.io.formats.demes_yaml import Demography, parse_demes
 from jaxcopy.io.formats.graphml_gexf import parse_xml
 from jaxcopy.io.formats.matlab import is_matlab, read_matlab
@@ -29,13 +30,14 @@ _HEAD_CHARACTERS = 20_000  # A format shows itself this early, even below long c
 
 def read_contents(path: Path, options: Options) -> Links | Demography:
     """What a file of any format says."""
-    unpacked = _unpack(path, options)
+    unpacked = unpack(path, options)
     contents = _parse(unpacked, format_suffix(path), options) if isinstance(unpacked, str) else unpacked
     if isinstance(contents, Table):
         return table_links(contents, path, options)
     if options.ends:
         raise ValueError("This file has no columns of sites to choose. Leave out --ends.")
-    options.warn_unused("layout", reason="this file's format states its layout")
+    if options.layout != "adjacency":  # That is also the answer for a network in blocks.
+        options.warn_unused("layout", reason="this file's format states its layout")
     if not isinstance(unpacked, str):
         options.warn_unused("relation", reason="an array holds one network")
     return grid_links(contents, options) if isinstance(contents, Grid) else contents
@@ -43,16 +45,21 @@ def read_contents(path: Path, options: Options) -> Links | Demography:
 
 def read_table(path: Path, options: Options) -> Table | Grid:
     """A table of text or in a workbook, or a dense array."""
-    contents = _unpack(path, options)
+    return as_table(unpack(path, options))
+
+
+def as_table(contents: str | Table | Grid | Links) -> Table | Grid:
     if isinstance(contents, Links):
         raise ValueError("A sparse matrix cannot tell a zero from a missing value. Save a dense one.")
     return parse_text(contents) if isinstance(contents, str) else contents
 
 
-def _unpack(path: Path, options: Options) -> str | Table | Grid | Links:
+def unpack(path: Path, options: Options) -> str | Table | Grid | Links:
     """The contents of a binary format, or else the text."""
     if (suffix := format_suffix(path)) in _UNREAD:
         raise ValueError(f"{suffix} files are not read. Export an edge list, a matrix, GML or GraphML.")
+    if suffix in (".shp", ".gpkg", ".kml", ".kmz"):
+        raise ValueError(f"{suffix} files are not read. Export an outline as GeoJSON, and points as CSV.")
     data = read_bytes(path)
     if data.startswith(_NPY_MAGIC):
         options.warn_unused("sheet", reason="this file holds one array")
@@ -99,4 +106,6 @@ def _parse(text: str, suffix: str, options: Options) -> Table | Links | Demograp
         return parse_demes(text)
     if gml.is_dictionary_list(text):
         return gml.parse_dictionary_list(text).links(options)
+    if graph := parse_blocks(text, suffix, options):
+        return graph.links(options)
     return parse_text(text)

@@ -13,15 +13,14 @@ from jaxcopy.io.common.labels import Index, individual_names, label_index, label
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.detect import read_table
 from jaxcopy.io.formats.plink_bed import bed_divergences
+from jaxcopy.io.formats.vcf import is_vcf, vcf_divergences
+from jaxcopy.io.measures import check_suffix, check_titles
 from jaxcopy.io.tables.matrix.frame import find_frame
 from jaxcopy.io.tables.matrix.values import Grid, aligned, parse_grid
 from jaxcopy.io.tables.pairs.long import find_pair_list
 from jaxcopy.io.tables.pairs.triangle import ragged_grid
 from jaxcopy.io.tables.rows import Table
 
-# PLINK's and GCTA's measures of relatedness, which fall as coalescence times rise.
-_SIMILARITIES = (".mibs", ".rel", ".king", ".grm")
-_GENOTYPE_DISTANCES = (".diffs", ".mdist")
 # What to add to an error if no label matches at all, by what the labels name.
 _ADVICE = {
     "site": " If the rows are individuals, give their sites or coordinates with --samples.",
@@ -29,56 +28,77 @@ _ADVICE = {
 }
 
 
-class PairValues(NamedTuple):
-    values: np.ndarray
-    """N x N, with NaN where the file has no value."""
-    title: str
-    """What the file calls them, if anything."""
+class PairFile(NamedTuple):
+    """The values in the file's own order, with NaN where it has none."""
+
+    path: str | Path
+    grid: Grid
+    titles: list[str]
+    """All that the file says of them: in titles and comments, in its corner, or above their column."""
+    is_list: bool = False
+
+    @property
+    def names(self) -> Index:
+        keys = dict.fromkeys(site_keys(self.grid.rows) or site_keys(self.grid.columns))
+        if not keys.keys().isdisjoint(columns := site_keys(self.grid.columns)):
+            keys |= dict.fromkeys(columns)
+        return {key: k for k, key in enumerate(keys)}
+
+    def arranged(self, labels: Sequence[Hashable] | int, noun: str = "site") -> np.ndarray:
+        """See `read_observed`. `noun` is what the labels name: "site" or "sample"."""
+        with naming(self.path):
+            if isinstance(labels, int):
+                size, noun = labels, "sample"
+                rows, columns = _in_own_order(self.grid, size, self.is_list)
+            else:
+                size = len(labels)
+                rows, columns = _by_label(self.grid, label_index(labels), noun)
+        observed = np.full((size, size), np.nan)
+        observed[np.ix_(rows, columns)] = self.grid.values
+        values = counted(np.count_nonzero(~np.isnan(observed)), "value")
+        values += f" of {quoted(self.titles[-1])}" if self.is_list else ""
+        log.info(f"Read {self.path}: {values} for {len({*rows, *columns}):,} of {counted(size, noun)}.")
+        return observed
 
 
-def read_pairs(
-    path: str | Path, labels: Sequence[Hashable] | int, options: Options, noun: str = "site"
-) -> PairValues:
-    """See `read_observed`. `noun` is what the labels name: "site" or "sample"."""
+def holds_genotypes(path: Path) -> bool:
+    return format_suffix(path) == ".bed" or is_vcf(path)
+
+
+def read_pairs(path: str | Path, labels: Sequence[Hashable], size: int, options: Options) -> PairFile:
+    """The `labels` that may come, and the number of sites or samples, help to tell the file's shape."""
     with naming(path) as file:
-        if isinstance(labels, int):
-            size, noun = labels, "sample"
-            grid, title = _read_grid(file, (), size, options)
-            rows, columns = _in_own_order(grid, size, is_list=bool(title))
-        else:
-            size = len(labels)
-            grid, title = _read_grid(file, labels, size, options)
-            rows, columns = _by_label(grid, label_index(labels), noun)
-        if np.isinf(grid.values).any():
-            raise ValueError(
-                f"{grid.where(*np.argwhere(np.isinf(grid.values))[0])}, the value is infinite. "
-                "Leave it blank."
-            )
-    observed = np.full((size, size), np.nan)
-    observed[np.ix_(rows, columns)] = grid.values
-    values = counted(np.count_nonzero(~np.isnan(observed)), "value") + f" of {quoted(title)}" * bool(title)
-    log.info(f"Read {path}: {values} for {len({*rows, *columns}):,} of {counted(size, noun)}.")
-    return PairValues(observed, title)
-
-
-def _read_grid(file: Path, labels: Sequence[Hashable], size: int, options: Options) -> tuple[Grid, str]:
-    """The values, and the title of their column if the file is a list of pairs."""
-    suffix = format_suffix(file)
-    if suffix == ".bed":
-        return bed_divergences(file), ""
-    if suffix in _SIMILARITIES:
-        raise ValueError(f"A {suffix} file holds similarities, not divergences. Give the .bed itself.")
-    if suffix in _GENOTYPE_DISTANCES:
-        log.warning(
-            f"The distances in a {suffix} file follow coalescence times only if the samples are haploid. "
-            "For diploids, give the .bed itself."
+        if format_suffix(file) == ".bed":
+            return PairFile(path, bed_divergences(file), [])
+        if is_vcf(file):
+            return PairFile(path, vcf_divergences(file, options.encoding), [])
+        check_suffix(file)
+        table = read_table(file, options)
+        pairs = (
+            PairFile(path, table, [])
+            if isinstance(table, Grid)
+            else _parse(table, path, labels, size, options)
         )
-    table = read_table(file, options)
-    if isinstance(table, Grid):
-        return table, ""
+        check_titles(pairs.titles)
+        for place in np.argwhere(np.isinf(pairs.grid.values))[:1]:
+            raise ValueError(f"{pairs.grid.where(*place)}, the value is infinite. Leave it blank.")
+    return pairs
+
+
+def _parse(
+    table: Table, path: str | Path, labels: Sequence[Hashable], size: int, options: Options
+) -> PairFile:
+    said = [comment for _, comment in table.all_comments]
     if pairs := find_pair_list(table, label_index(labels)):
-        return pairs.grid(options.decimal), pairs.title
-    names = _plink_names(file, options)
+        # Of the header, only the title of the values speaks of them.
+        rows = table[: max(len(table.rows) - len(pairs.body.rows) - 1, 0)].rows
+        said = [
+            text
+            for text in said + list(map(" ".join, rows))
+            if not all(name in text for name in pairs.header)
+        ]
+        return PairFile(path, pairs.grid(options.decimal), [*said, pairs.title], is_list=True)
+    names = _plink_names(Path(path), options)
     grid = ragged_grid(table, len(names) or size, options.decimal)
     if not grid:
         if not (frame := find_frame(table)):
@@ -86,11 +106,12 @@ def _read_grid(file: Path, labels: Sequence[Hashable], size: int, options: Optio
                 "There are no rows of numbers. Give a matrix with a row and a column for each sampled site."
             )
         grid = parse_grid(frame, options.decimal, labels)
+        said += [*(" ".join(row).strip() for row in frame.above.rows + frame.below.rows), frame.corner]
     if names and not (grid.rows or grid.columns):
         if grid.values.shape != (len(names),) * 2:
             raise ValueError(f"There are {len(grid.values)} rows, but its .id file has {len(names)} names.")
         grid = replace(grid, rows=names, columns=names)
-    return grid, ""
+    return PairFile(path, grid, said)
 
 
 def _plink_names(file: Path, options: Options) -> list[str]:

@@ -66,11 +66,11 @@ def read_observed(
     """Read a value for each pair of sites or of samples, as `fit_rates` takes them.
 
     The table may be a square, a triangle with or without its diagonal, or a list with a row for each pair.
-    With labels it may leave some out, and have any order. Without, it must have them all, in order. PLINK's
-    .bed gives the divergences among its individuals.
+    With labels it may leave some out, and have any order. Without, it must have them all, in order. A VCF
+    or PLINK's .bed gives the divergences among its individuals.
 
     Args:
-        path: a text table, a workbook, a NumPy file, or a .bed with its .bim and .fam beside it.
+        path: a text table, a workbook, a NumPy file, a VCF, or a .bed with its .bim and .fam beside it.
         labels: the N names, usually `network.labels`. If the samples have no names, give their number, and
             the file's own order is kept.
         decimal: "point" or "comma", if 1,234 could be either.
@@ -81,7 +81,7 @@ def read_observed(
         An N x N array in the order of `labels`, with NaN where the file has no value.
 
     Raises:
-        ValueError: if the file holds no such table, or has a name that is not in `labels`.
+        ValueError: if the file holds no such table, holds similarities, or has a name not in `labels`.
 
     Example:
         >>> import pathlib, tempfile
@@ -91,7 +91,9 @@ def read_observed(
         ...     jc.read_observed(path, ["a", "b", "c"])[0].tolist()
         [2.0, nan, 5.0]
     """
-    return read_pairs(path, labels, Options(decimal=decimal, encoding=encoding, sheet=sheet)).values
+    known, size = ((), labels) if isinstance(labels, int) else (labels, len(labels))
+    options = Options(decimal=decimal, encoding=encoding, sheet=sheet)
+    return read_pairs(path, known, size, options).arranged(labels)
 
 
 def _first_site_row(table: Table, index: Index) -> int:

@@ -11,6 +11,7 @@ from matplotlib.colors import LinearSegmentedColormap, LogNorm
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from jaxcopy.inference.globe import central_longitude, near_longitude
+from jaxcopy.inference.outline import parts
 from jaxcopy.plot.links import link_segments
 
 if TYPE_CHECKING:
@@ -74,8 +75,9 @@ def rate_map(fit: "Fit", habitat: "Habitat", *, samples: Any = None, ax: Axes | 
     segments = link_segments(fit.network, sites)[order]
     width = np.clip(60 / np.sqrt(len(order)), 0.8, 4)  # In points. It shrinks with the spacing of a grid.
     ax.add_collection(LineCollection(list(segments), colors=colours[order], linewidths=width))
-    if habitat.outline is not None:
-        ax.fill(*placed(habitat.outline).T, fill=False, edgecolor="0.3", linewidth=0.6)
+    for rings in [] if habitat.outline is None else parts(habitat.outline):
+        for ring in rings:
+            ax.fill(*placed(ring).T, fill=False, edgecolor="0.3", linewidth=0.6)
     marked = sites[~np.isnan(fit.residuals).all(axis=0)] if samples is None else placed(samples)
     ax.scatter(marked[:, 0], marked[:, 1], s=14, color="black", edgecolors="white", linewidths=0.5, zorder=3)
     _add_axes(ax, sites, habitat.lonlat)

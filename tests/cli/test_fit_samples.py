@@ -48,7 +48,10 @@ def test_coordinates_find_their_sites_and_give_geojson(run):
     assert run("coast.csv times.csv --samples ordered.txt --positions sites.csv --out map")[0] == 0
     features = json.loads(Path("map/fitted_rates.geojson").read_text())["features"]
     assert [feature["properties"]["rate"] for feature in features] == pytest.approx(RATES, rel=1e-4)
-    assert features[1]["geometry"] == {"type": "LineString", "coordinates": [[179, 60], [180.5, 60]]}
+    assert features[1]["geometry"] == {
+        "type": "MultiLineString",
+        "coordinates": [[[179, 60], [180, 60]], [[-180, 60], [-179.5, 60]]],
+    }
     assert Path("map/sample_sites.csv").read_text().splitlines()[:3] == ["sample,site", '1,"d"', '2,"a"']
 
 

@@ -130,3 +130,37 @@ def test_genotypes_give_the_chance_that_two_alleles_differ(tmp_path, monkeypatch
     (tmp_path / "x.fam").unlink()
     with pytest.raises(ValueError, match=r"no file .*x\.fam"):
         jc.read_observed(tmp_path / "x.bed", NAMES)
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("IBS,a,b\na,,0.9\nb,0.9,\n", "x.csv"),
+        ("Kinship coefficients\n,a,b\na,,0.1\nb,0.1,\n", "x.csv"),
+        ("# genomic relationship\n0.1\n", "x.txt"),
+        ("#IID1\tIID2\tKINSHIP\na\tb\t0.1\n", "x.txt"),
+        ("0.1\n", "x.mibs"),
+    ],
+)
+def test_similarities_are_refused_by_their_title(text, name, saved):
+    with pytest.raises(ValueError, match="are similarities"):
+        jc.read_observed(saved(text, name), ["a", "b"])
+
+
+@pytest.mark.parametrize(("title", "name"), [("", "x.dist"), ("", "x.mdist"), ("1-IBS", "x.csv")])
+def test_distances_between_genotypes_get_a_warning(title, name, saved, caplog):
+    assert jc.read_observed(saved(f"{title},a,b\na,0,0.2\nb,0.2,0\n", name), ["a", "b"])[0, 1] == 0.2
+    assert "only if the samples are haploid" in caplog.text
+
+
+def test_the_header_of_plink_2_is_no_skipped_comment(saved, caplog):
+    jc.read_observed(saved(LISTS["PLINK 2"]), NAMES)
+    assert "Skipped" not in caplog.text
+
+
+@pytest.mark.parametrize(("highest", "warns"), [(22, False), (23, True), (26, True), (38, False)])
+def test_chromosomes_23_to_26_are_kept_and_doubted_if_none_is_higher(highest, warns, tmp_path, caplog):
+    chromosomes = ["1", str(min(highest, 23)), str(highest)]
+    to_bed(tmp_path / "x.bed", np.array([[0, 0, 0], [0, 2, 2.0]]), {"chromosome": chromosomes})
+    assert jc.read_observed(tmp_path / "x.bed", 2)[0, 1] == pytest.approx(2 / 3)
+    assert ("23 to 26" in caplog.text) == warns

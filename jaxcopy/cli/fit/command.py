@@ -35,7 +35,7 @@ def fit(
     source: NetworkSource,
     observed: Annotated[
         Path,
-        typer.Argument(metavar="OBSERVED", help="A table over pairs of sites or samples, or PLINK's .bed."),
+        typer.Argument(metavar="OBSERVED", help="A VCF, PLINK's .bed, or a table over pairs."),
     ],
     samples: Annotated[
         Path | None, _places(metavar="FILE", help="The site or the coordinates of each row of OBSERVED.")
@@ -44,7 +44,7 @@ def fit(
         Path | None, _places(metavar="FILE", help="The coordinates of INPUT's sites.")
     ] = None,
     outline: Annotated[
-        Path | None, _places(metavar="FILE", help="The corners of the habitat, in order.")
+        Path | None, _places(metavar="FILE", help="The habitat: GeoJSON, WKT, or its corners in order.")
     ] = None,
     lonlat: Annotated[bool, _places("--lonlat", help="Coordinates are longitude and latitude.")] = False,
     divergences: Annotated[
@@ -82,14 +82,20 @@ def fit(
     from jaxcopy.cli.fit import report as fit_report
     from jaxcopy.cli.fit.inputs import Files, is_grid, read_fit_inputs
     from jaxcopy.cli.folder import Folder
+    from jaxcopy.io.pairs import holds_genotypes
 
-    genotypes = observed.suffix.lower() == ".bed"
+    genotypes = holds_genotypes(observed)
     if genotypes and fst:
         raise ValueError("Genotypes are fitted as divergences, which say more than F_ST. Leave out --fst.")
     if smoothness is None:
         smoothness = "auto" if is_grid(source) else 0.0
     files = Files(observed, samples, positions, outline)
     inputs = read_fit_inputs(source, files, lonlat=lonlat, fst=fst)
+    if not (fst or divergences or genotypes or (inputs.observed >= 1).any()):
+        tell(
+            "Warning: every value is below 1, but they are fitted as coalescence times. "
+            "If they are F_ST, give --fst. If they are divergences, give --divergences."
+        )
     folder = Folder(out, "fit", fit_report.STEMS, inputs=[source.name, *files]) if out else None
     settings: dict[str, Any] = {
         "divergences": divergences or genotypes,
@@ -129,6 +135,7 @@ def fit(
 
 def _search(inputs: "FitInputs", **settings: Any) -> "tuple[Fit, bool]":
     """The fit, and whether Ctrl-C cut it short."""
+    from jaxcopy.cli.fit.inputs import telling_warnings
     from jaxcopy.progress import watching
 
     status = ""  # The latest report of the search, which the progress line shows.
@@ -138,7 +145,7 @@ def _search(inputs: "FitInputs", **settings: Any) -> "tuple[Fit, bool]":
         status = f"; {stage}: {value:.5g}"
 
     sites = inputs.samples.sites if inputs.samples else None
-    with working("Fitting", lambda: status), watching(note), warnings.catch_warnings():
+    with working("Fitting", lambda: status), watching(note), telling_warnings():
         warnings.filterwarnings("ignore", "The fit had not converged")  # Said later, in the options' names.
         try:
             return jc.fit_rates(inputs.network, inputs.observed, samples=sites, **settings), False

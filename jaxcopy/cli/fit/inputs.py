@@ -3,20 +3,25 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopy.cli.inputs import NetworkSource, reporting
-from jaxcopy.cli.terminal import tell
+from jaxcopy.cli.terminal import tell, working
 from jaxcopy.inference.habitat import Habitat
-from jaxcopy.io.common.files import naming, quoted
+from jaxcopy.inference.observations import observations
+from jaxcopy.io.common.cells import site_keys
+from jaxcopy.io.common.files import counted, listed, naming
+from jaxcopy.io.common.labels import label_index
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.words import words
-from jaxcopy.io.pairs import read_pairs
-from jaxcopy.io.places import Places, read_places, site_positions
+from jaxcopy.io.measures import check_flag
+from jaxcopy.io.outlines import read_outline
+from jaxcopy.io.pairs import PairFile, holds_genotypes, read_pairs
+from jaxcopy.io.places import Places, PlaceTable, read_place_table, site_positions
 from jaxcopy.networks.network import Network
 
 _FOR_EVERY_FILE = ("name", "seed", "decimal", "encoding")  # The other options say how to read a network.
@@ -38,7 +43,9 @@ class FitInputs(NamedTuple):
     habitat: Habitat | None
     """Where the sites are, if that is known."""
     samples: Places | None
-    """With the site of each."""
+    """Those that have data, with the site of each."""
+    names: Sequence[Hashable]
+    """Of those samples, or else the numbers of their rows."""
     observed: np.ndarray
     """A value for each pair of samples, or without those for each pair of sites."""
 
@@ -47,44 +54,65 @@ def is_grid(source: NetworkSource) -> bool:
     return source.name.partition(":")[0] == "grid" and not os.path.exists(source.name)
 
 
+@contextmanager
+def telling_warnings() -> Iterator[None]:
+    """Show the library's warnings at once, as plain lines."""
+    with warnings.catch_warnings(action="always", category=RuntimeWarning):
+        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+        yield
+
+
 def read_fit_inputs(source: NetworkSource, files: Files, *, lonlat: bool, fst: bool) -> FitInputs:
-    network = None if is_grid(source) else source.network()
-
-    def places(path: Path | None, sites: tuple[Hashable, ...] = ()) -> Places | None:
-        return read_places(path, sites, decimal=source.decimal, encoding=source.encoding) if path else None
-
-    with reporting():
-        samples = places(files.samples, network.labels if network else ())
-        positions, outline = places(files.positions), places(files.outline)
-        lonlat = lonlat or any(table.lonlat for table in (samples, positions, outline) if table)
-        corners, habitat = outline.points if outline else None, None
-        if network is None:
-            habitat = _grid(source, files, samples, corners, lonlat)
-            network = habitat.network
-        elif positions and files.positions:
-            with naming(files.positions):
-                habitat = Habitat(network, site_positions(positions, network.labels), lonlat, corners)
-        elif outline or (samples.sites is None if samples else lonlat):
+    """Genotypes may take minutes to read, so the small files are checked first."""
+    size = _grid_size(source, files) if is_grid(source) else 0
+    network = None if size else source.network()
+    labels = network.labels if network else ()
+    options = Options(decimal=source.decimal, encoding=source.encoding)
+    with reporting(), telling_warnings():
+        outline = read_outline(files.outline, options) if files.outline else None
+        positions = _positions(files.positions, labels, options) if files.positions else None
+        table = read_place_table(files.samples, labels, options) if files.samples else None
+        if not (size or positions) and (outline or (table.site_column is None if table else lonlat)):
             raise ValueError(
                 "Coordinates need sites that have positions. "
                 "Give those with --positions, or use grid:100 as INPUT."
             )
-        if samples and habitat and samples.sites is None:
-            samples = _at_nearest_sites(samples, habitat)
-
-        options = Options(decimal=source.decimal, encoding=source.encoding)
-        if samples:
-            observed, title = read_pairs(files.observed, samples.names or len(samples), options, "sample")
+        if table:
+            known = dict.fromkeys(key for column in table.every_name() for key in site_keys(column))
+            pairs = _read_observed(files.observed, list(known), len(table), options, fst)
+            samples, names, observed = _samples_with_data(table, pairs)
         else:
-            observed, title = read_pairs(files.observed, network.labels, options)
-    _check_measure(files.observed, title, fst)
-    return FitInputs(network, habitat, samples, observed)
+            pairs = _read_observed(files.observed, labels, len(labels), options, fst)
+            samples, names, observed = None, [], pairs.arranged(labels)
+
+        lonlat = lonlat or any(found.lonlat for found in (samples, positions, outline) if found)
+        shape, habitat = outline.shape if outline else None, None
+        if network is None:
+            points = samples.points if samples else None
+            habitat = Habitat.grid(size, points, outline=shape, lonlat=lonlat, names=names)
+            network = habitat.network
+            surface = "the sphere" if lonlat else "a plane. If the coordinates are degrees, add --lonlat"
+            tell(f"Built {source.name}: {network.num_sites:,} sites, on {surface}.")
+        elif positions:
+            with naming(str(files.positions)):
+                habitat = Habitat(network, np.asarray(positions.points), lonlat, shape)
+        if samples and habitat and samples.sites is None:
+            samples = dataclasses.replace(samples, sites=habitat.nearest(samples.points, names=names))
+    # The fit makes the same checks, but does not know the samples by name.
+    observations(observed, network.labels, samples.sites if samples else None, fst, names)
+    return FitInputs(network, habitat, samples, names, observed)
 
 
-def _grid(
-    source: NetworkSource, files: Files, samples: Places | None, outline: np.ndarray | None, lonlat: bool
-) -> Habitat:
-    """The grid that an INPUT such as grid:100 asks for, over the samples or the outline."""
+def _positions(path: Path, labels: Sequence[Hashable], options: Options) -> Places:
+    """In the order of the network's sites."""
+    table = read_place_table(path, (), options)
+    with naming(path):
+        places = table.places(table.names_matching(label_index(labels)))
+        return dataclasses.replace(places, points=site_positions(places, labels))
+
+
+def _grid_size(source: NetworkSource, files: Files) -> int:
+    """The number in an INPUT such as grid:100, once the options are known to suit a grid."""
     size = source.name.partition(":")[2]
     if not size.isdecimal() or int(size) < 3:
         raise ValueError(f"Cannot read {source.name!r}. Write it like grid:100, for about 100 sites.")
@@ -94,33 +122,37 @@ def _grid(
             raise ValueError(
                 f"A grid is built, not read, so --{name.replace('_', '-')} cannot apply. Leave it out."
             )
-    if samples is None:
+    if files.samples is None:
         raise ValueError("A grid needs to know where the samples are. Give their coordinates with --samples.")
-    habitat = Habitat.grid(int(size), samples.points, outline=outline, lonlat=lonlat)
-    surface = "on the sphere" if lonlat else "on a plane. If the coordinates are degrees, add --lonlat"
-    tell(f"Built {source.name}: {habitat.network.num_sites:,} sites, {surface}.")
-    return habitat
+    return int(size)
 
 
-def _at_nearest_sites(samples: Places, habitat: Habitat) -> Places:
-    """The samples, each with its nearest site. Any warning about that is told as a plain line."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        sites = habitat.nearest(samples.points)
-    for warning in caught:
-        tell(str(warning.message))
-    return dataclasses.replace(samples, sites=sites)
+def _read_observed(
+    path: Path, labels: Sequence[Hashable], size: int, options: Options, fst: bool
+) -> PairFile:
+    if holds_genotypes(path):
+        with working("Reading the genotypes"):
+            return read_pairs(path, labels, size, options)
+    pairs = read_pairs(path, labels, size, options)
+    check_flag(path, pairs.titles, fst)
+    return pairs
 
 
-def _check_measure(path: Path, title: str, fst: bool) -> None:
-    """F_ST that is fitted as a time gives wrong rates, with residuals that look fine."""
-    if not fst and "fst" in words(title):
-        raise ValueError(f"{path} holds {quoted(title)}. Give --fst, or rename the column if it is no F_ST.")
-    if fst and "dxy" in words(title):
-        raise ValueError(
-            f"{path} holds {quoted(title)}, which is no F_ST. Give --divergences in place of --fst."
-        )
-    if not fst and "fst" in words(path.name):
-        tell(
-            f"Warning: {path.name} is named for F_ST. "
-            "If that is what it holds, the rates are wrong without --fst."
-        )
+def _samples_with_data(table: PlaceTable, pairs: PairFile) -> tuple[Places, list[Any], np.ndarray]:
+    """Their places, their names or numbers, and their observations. The other rows must not shape a grid."""
+    with naming(table.path):
+        names = table.names_matching(wanted := pairs.names)
+    if names and wanted and wanted.keys() <= set(site_keys(names)):
+        rows = np.flatnonzero([key in wanted for key in site_keys(names)])
+    else:
+        rows = np.arange(len(table))
+    observed = pairs.arranged([names[k] for k in rows] if names else len(table), "sample")
+    is_value = np.nan_to_num(observed) != 0  # Zeros alone may be fillers.
+    has_data = is_value.any(axis=0) | is_value.any(axis=1) | (not is_value.any())
+    kept = np.isin(np.arange(len(table)), rows[has_data])
+    called = np.array(names or range(1, len(table) + 1), object)
+    if not kept.all():
+        tell(f"Left out {counted((~kept).sum(), 'sample')} without genetic data: {listed(called[~kept])}.")
+    with naming(table.path):
+        places = table.select(kept.tolist()).places(names and called[kept].tolist())
+    return places, called[kept].tolist(), observed[np.ix_(has_data, has_data)]

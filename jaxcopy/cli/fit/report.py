@@ -92,8 +92,7 @@ def save(result: Fit, inputs: FitInputs, report: dict[str, Any], folder: Folder)
 
     residuals = np.asarray(result.residuals)
     if samples and samples.sites:
-        names = samples.names or range(1, len(samples) + 1)
-        folder.save_table("sample_sites", ["sample", "site"], zip(names, samples.sites, strict=True))
+        folder.save_table("sample_sites", ["sample", "site"], zip(inputs.names, samples.sites, strict=True))
         sampled = np.flatnonzero(~np.isnan(residuals).all(axis=0))  # Most sites of a grid have no sample.
         residuals, labels = residuals[np.ix_(sampled, sampled)], tuple(labels[site] for site in sampled)
     folder.save_pairs("residuals", residuals, labels)

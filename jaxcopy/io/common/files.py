@@ -23,7 +23,7 @@ MAX_LISTED = 5  # A message shows this many labels, and then "...".
 _MAX_QUOTED = 60  # The characters of a cell that a message shows.
 _MAX_REASON = 300  # Those of a library's error, which may quote much of the file.
 _BLOCK_BYTES = 1 << 20
-_GZIP_MAGIC = b"\x1f\x8b"
+GZIP_MAGIC = b"\x1f\x8b"
 
 log = logging.getLogger("jaxcopy.io")
 """Warnings tell what was merged, dropped or guessed. One line of information tells what was read."""
@@ -61,7 +61,7 @@ def read_bytes(path: Path) -> bytes:
             data = _read_up_to(file, limit)
     except OSError as error:
         raise ValueError(f"{error.strerror or error}. Give the path of a file that can be read.") from None
-    if data.startswith(_GZIP_MAGIC):
+    if data.startswith(GZIP_MAGIC):
         with parsing("gzip"):
             data = _read_up_to(gzip.GzipFile(fileobj=io.BytesIO(data)), limit)
     return data
@@ -106,14 +106,20 @@ def require_nesting(depth: int, line: int) -> None:
         raise Refusal(f"On line {line}, the nesting passes the limit of {MAX_NESTING} levels. Flatten it.")
 
 
+def marked_encoding(data: bytes) -> str | None:
+    """The one that the first bytes show."""
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
+    if not marked and b"\0" in data[:2] and len(data) % 2 == 0:  # In UTF-16, half of an ASCII letter is 0.
+        return "utf-16-le" if data[0] else "utf-16-be"
+    return marked
+
+
 def decode(data: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends and composed accents, in the encoding that is marked, given or declared."""
-    marked = next((name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     if declared := re.match(rb"""\s*<\?xml[^>]{0,99}encoding=["'](?!utf)([\w-]+)""", data, re.IGNORECASE):
         encoding = encoding or declared[1].decode()
-    if b"\0" in data[:2] and len(data) % 2 == 0:  # UTF-16 without a mark: half of an ASCII letter is 0.
-        encoding = encoding or ("utf-16-le" if data[0] else "utf-16-be")
-    encoding = marked or encoding
+    if not encoding or data.startswith(tuple(_BYTE_ORDER_MARKS)):
+        encoding = marked_encoding(data)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -143,7 +149,7 @@ def parsing(kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
-    except (Refusal, MemoryError):
+    except (Refusal, TooLargeError, MemoryError):
         raise
     except Exception as error:
         one_line = " ".join(f"{error.__cause__ or error}".split())

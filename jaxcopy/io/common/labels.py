@@ -12,9 +12,13 @@ Index = dict[Hashable, int]
 
 
 def label_index(labels: Sequence[Hashable]) -> Index:
-    index = {site_key(unicodedata.normalize("NFC", str(label))): k for k, label in enumerate(labels)}
+    keys = [site_key(unicodedata.normalize("NFC", str(label))) for label in labels]
+    index = {key: k for k, key in enumerate(keys)}
     if len(index) < len(labels):
-        raise ValueError("Two sites of the network have labels that a table cannot tell apart. Rename one.")
+        repeated = quoted(Counter(keys).most_common(1)[0][0])
+        raise ValueError(
+            f"Two sites or samples have labels that a table cannot tell apart: {repeated}. Rename one."
+        )
     return index
 
 

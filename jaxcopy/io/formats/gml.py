@@ -17,7 +17,7 @@ _KEY = re.compile(r"[^\W\d][\w.-]*")
 _ENTITY = re.compile(r"&#?\w{1,8};")
 _TRUTH = {"0": False, "1": True}
 _DICTIONARY_LINE = re.compile(r"([^\s,;]+)[\s,;]+([^\s,;]+)[\s,;]+\{(.*)\}")
-_DICTIONARY_ITEM = re.compile(r"'([^']*)': (?:np\.\w+\()?([^,)]*)")  # NumPy 2 prints np.float64(2.0).
+DICTIONARY_ITEM = re.compile(r"'([^']*)': (?:np\.\w+\()?([^,)]*)")  # NumPy 2 prints np.float64(2.0).
 
 
 class _OpenBlock(NamedTuple):
@@ -101,5 +101,5 @@ def parse_dictionary_list(text: str) -> Graph:
             )
         source, target, items = match.groups()
         graph.labels.update({source: source, target: target})
-        graph.add_link(line, source, target, dict(_DICTIONARY_ITEM.findall(items)))
+        graph.add_link(line, source, target, dict(DICTIONARY_ITEM.findall(items)))
     return graph

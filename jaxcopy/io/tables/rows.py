@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from jaxcopy.io.common.cells import is_number
+from jaxcopy.io.common.cells import is_number, is_value
 from jaxcopy.io.common.files import Refusal, counted, listed, log, parsing, quoted
 from jaxcopy.io.write import FORMULA
 
@@ -90,7 +90,7 @@ def parse_text(text: str, separator: str | None = None) -> Table:
         _mend_spaced_rows(table)
     table.comments = [comment for line, comment in comments if line < table.lines[0]]
     table.all_comments = comments
-    _warn_of_comments_like_data(comments, len(table.rows[-1]), separator)
+    _warn_of_comments_like_data(comments, table.rows[-1], separator)
     return table
 
 
@@ -105,13 +105,15 @@ def commented_names(comment: str, width: int, separator: str) -> Row:
     return ()
 
 
-def _warn_of_comments_like_data(comments: list[tuple[int, str]], width: int, separator: str) -> None:
-    """A row whose first label is a hashtag looks just like a comment."""
-    doubtful = [
-        (line, comment)
-        for line, comment in comments
-        if re.match(r"[#%]\w", comment) and len(comment.split(split_mark(separator))) == width
-    ]
+def _warn_of_comments_like_data(comments: list[tuple[int, str]], row: Row, separator: str) -> None:
+    """A row whose first label is a hashtag looks just like a comment. A header lacks a row's numbers."""
+
+    def is_like_row(comment: str) -> bool:
+        cells = [cell.strip() for cell in comment.split(split_mark(separator))]
+        has_numbers = any(map(is_value, cells[1:])) or not any(map(is_number, row[1:]))
+        return len(cells) == len(row) and has_numbers and cells[0] not in ("#FID", "#IID")
+
+    doubtful = [(line, text) for line, text in comments if re.match(r"[#%]\w", text) and is_like_row(text)]
     if doubtful:
         line, comment = doubtful[0]
         log.warning(

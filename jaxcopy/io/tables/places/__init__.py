@@ -1,0 +1,1 @@
+"""Tables that say where things are: their `columns`, the two `axes` among those, and cells of `angles`."""
