@@ -38,9 +38,9 @@ def key_words(key: Key) -> np.ndarray:
 
 
 def fold_in(key: Key, number: Any) -> Key:
-    """`jax.random.fold_in` for either kind of key."""
+    """`jax.random.fold_in` for either kind of key. On the host, an array of numbers gives as many keys."""
     if isinstance(key, HostKey):
-        return HostKey(*_hash(key, int(number)))
+        return HostKey(*_hash(key, number.astype(np.uint64) if np.ndim(number) else int(number)))
     return jax.random.fold_in(key, number)
 
 
@@ -48,16 +48,21 @@ def random_words(key: Key, shape: tuple[int, ...]) -> Array:
     """`jax.random.bits` in uint32, for either kind of key."""
     if not isinstance(key, HostKey):
         return jax.random.bits(key, shape, np.uint32)
-    first, second = _hash(key, np.arange(math.prod(shape), dtype=np.uint64))
-    return (first ^ second).reshape(shape)
+    return words_at(key, np.arange(math.prod(shape))).reshape(shape)
+
+
+def words_at(key: HostKey, places: np.ndarray) -> Array:
+    """Only these of the flattened `random_words`. An array of keys is broadcast against them."""
+    first, second = _hash(key, places.astype(np.uint64))
+    return first ^ second
 
 
 def _hash(key: HostKey, counter: Any) -> tuple[Any, Any]:
     """Two words for a 64-bit counter, which is a Python int or an array of them."""
     x, y = counter >> 32, counter & _WORD
     wrap: Any = _WORD.__and__
-    if isinstance(counter, np.ndarray):  # These wrap round by themselves.
-        x, y, wrap = x.astype(np.uint32), y.astype(np.uint32), np.asarray
+    if isinstance(counter, np.ndarray) or isinstance(key.low, np.ndarray):  # These wrap round by themselves.
+        x, y, wrap = np.asarray(x, np.uint32), np.asarray(y, np.uint32), np.asarray
     schedule = (key.high, key.low, key.high ^ key.low ^ _PARITY)
     x, y = wrap(x + schedule[0]), wrap(y + schedule[1])
     for block in range(1, 6):

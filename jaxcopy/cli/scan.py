@@ -16,7 +16,7 @@ from jaxcopy.cli.terminal import show, tell, working
 
 _networks = functools.partial(typer.Option, rich_help_panel="Networks")
 _solver = functools.partial(typer.Option, rich_help_panel="Solver")
-_FAMILIES = "small-world, ring, complete, torus, regular, scale-free, geometric or watts-strogatz."
+_FAMILIES = "small-world, ring, complete, torus, regular, scale-free, power-law, geometric or watts-strogatz."
 
 
 def scan(
@@ -28,6 +28,7 @@ def scan(
     ] = None,
     np: Annotated[str | None, _networks(metavar="L,L,...", help="N times p, in place of --p.")] = None,
     degree: Annotated[str | None, _networks(metavar="K,K,...", help="The mean degrees.")] = None,
+    exponent: Annotated[str | None, _networks(metavar="G,G,...", help="Of a power law's degrees.")] = None,
     realisations: Annotated[int, _networks(help="Random networks at each point.")] = 100,
     seed: Annotated[int, _networks(help="Fixes the networks.")] = 0,
     m: Annotated[str, typer.Option(metavar="M,M,...", help="The rates of copying between sites.")] = "1",
@@ -46,7 +47,7 @@ def scan(
     ] = None,
 ) -> None:
     """Average T1 and T2 over a family of networks, at every combination of its parameters, m and c."""
-    lists = {"n": n, "p": p, "np": np, "degree": degree, "m": m, "c": c}
+    lists = {"n": n, "p": p, "np": np, "degree": degree, "exponent": exponent, "m": m, "c": c}
     axes: dict[str, Any] = {
         name: _parse_list(f"--{name}", text, int if name == "n" else float)
         for name, text in lists.items()

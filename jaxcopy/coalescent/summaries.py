@@ -35,10 +35,10 @@ def ring_profile(structure_factor: Any) -> Array:
     p = real_array("structure_factor", structure_factor)
     if p.ndim < 2 or p.shape[-1] != p.shape[-2] or not p.shape[-1]:
         raise ValueError(f"structure_factor has shape {p.shape}. Give the N x N array from quasistationary.")
-    return to_device(evaluate(_by_distance, p))
+    return to_device(evaluate(by_distance, p))
 
 
-def _by_distance(p: Array) -> Array:
+def by_distance(p: Array) -> Array:
     sites = xp.arange(p.shape[-1])[:, None]
     return p[..., sites, (sites + sites[: len(sites) // 2 + 1].T) % len(sites)].mean(axis=-2)
 

@@ -1,8 +1,9 @@
 """`ensemble` and `small_world_ensemble`: the timescales of many networks.
 
-`costs` decides whether members are solved alone, with nothing compiled, or in `batches`.
+`solvers.plan.batches` decides whether members are solved on the host's `cores`, or in compiled `batches`.
 """
 
+import functools
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -11,27 +12,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import is_staged, on_host, to_device
+from jaxcopy.backend import on_host, to_device, to_host, unsent
 from jaxcopy.backend.random import on_host_if_known
 from jaxcopy.checks import non_negative, per_site, whole_number
 from jaxcopy.ensembles import small_worlds
-from jaxcopy.ensembles.costs import (
-    ARRAYS_PER_SOLVE,
-    MOST_DENSE_SITES,
-    local_hardware,
-    seconds_saved,
-    worth_compiling,
-)
-from jaxcopy.ensembles.members import Columns, Goal, Row, failure, pick, stack
+from jaxcopy.ensembles.cores import in_order, in_pieces
+from jaxcopy.ensembles.members import Columns, Goal, Rates, Row, as_columns, attempt, join, pick
 from jaxcopy.ensembles.mixed import solve_stream
-from jaxcopy.ensembles.small_worlds import Rates
 from jaxcopy.memory import require_memory, square_bytes
-from jaxcopy.model.model import Model
 from jaxcopy.model.validation import require_coalescence
 from jaxcopy.networks.families import Shape
 from jaxcopy.networks.generators import checked_key, checked_probability
-from jaxcopy.networks.network import Network
+from jaxcopy.networks.network import Network, given_labels, incoming_weights, require_network
 from jaxcopy.precision import tolerance
+from jaxcopy.solvers.plan.batches import ARRAYS_PER_SOLVE, part_size, route_of_worlds
 from jaxcopy.tracing import dropped, is_traced, pytree
 
 
@@ -51,8 +45,9 @@ class Ensemble:
         elasticity_c: d log T2 / d log c, with every c_i scaled together.
         standard_error: of an estimated T2.
         elasticity_error: the standard error of either estimated elasticity.
-        sites: in a scan of a family whose draws can be disconnected, how many sites were kept.
+        sites: how many were solved, in a scan of your own family or of one whose draws can be disconnected.
         reasons: why each member failed, or "" if it did not. A JAX transformation forgets them.
+        seed: in a scan of your own family, the one that its function was given.
 
     Example:
         >>> rings = jc.ensemble([jc.ring(10), jc.ring(20)])
@@ -71,6 +66,7 @@ class Ensemble:
     elasticity_error: Array | None = None
     sites: Array | None = None
     reasons: tuple[str, ...] | None = dropped()
+    seed: Array | None = None
 
     @property
     def ratio(self) -> Array:
@@ -99,9 +95,9 @@ def ensemble(
 ) -> Ensemble:
     """Compute T1 and T2 of many networks, of any sizes, directed or not.
 
-    Where it repays the compilation, undirected networks of like size are solved in batches, on every local
-    device. A network that is not valid, or misses `rtol`, is NaN and spoils no other. A `RuntimeWarning`
-    reports it, and `reasons` says why.
+    Small networks are shared among all cores, or among all local cards where that repays the compilation. A
+    network that is not valid, or misses `rtol`, is NaN and spoils no other. A `RuntimeWarning` reports it,
+    and `reasons` says why.
 
     Args:
         networks: `Network`s or networkx graphs. A generator is read a part at a time.
@@ -109,7 +105,7 @@ def ensemble(
         c: the coalescence rate, likewise. It may be infinite.
         elasticities: whether to find those of T2 by m and c too.
         rtol: the largest relative error allowed; by default 1e-9 in float64 and 1e-4 in float32.
-        batch_size: insist on batches, with so many networks under one `vmap` on each device.
+        batch_size: insist on compiled batches, with so many networks under one `vmap` on each device.
 
     Returns:
         An `Ensemble`, in the order of `networks`, at site size 1.
@@ -124,20 +120,19 @@ def ensemble(
     """
     if _is_graph(networks) or isinstance(networks, str) or not isinstance(networks, Iterable):
         raise ValueError(f"networks is a {type(networks).__name__}. Give a list of networks, or a generator.")
-    if is_staged(m, c):
+    if is_traced(m, c):
         raise ValueError(_NOT_TRACEABLE)
     # The networks are not read yet, so m and c can be checked only against each other's length.
     length = max(np.size(non_negative("m", m)), np.size(non_negative("c", c, infinite=True)))
     rates = checked_rates(length, m, c)
     goal = Goal(tolerance(rtol), elasticities=bool(elasticities))
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    models = (_model_or_failure(network, rates, goal) for network in networks)
-    rows = list(solve_stream(models, goal, batch_size, compiled=True if batch_size else None))
+    rows = solve_stream((as_member(network, goal) for network in networks), rates, goal, batch_size)
     if not rows:
         raise ValueError("networks is empty. Give at least one; a generator can be read only once.")
-    columns = stack(rows)
+    columns = as_columns(rows)
     warn_of_failures(columns["reasons"], "networks")
-    return as_ensemble(columns, on_device=True)
+    return as_ensemble(columns, send=True)
 
 
 _NOT_TRACEABLE = (
@@ -150,15 +145,18 @@ def _is_graph(value: Any) -> bool:
     return hasattr(value, "is_directed") and hasattr(value, "edges")
 
 
-def _model_or_failure(network: Any, rates: Rates, goal: Goal) -> Model | Row:
-    if isinstance(network, Network) and is_traced(network):
+def as_member(network: Any, goal: Goal) -> Network | Row:
+    """A `Network` that holds NumPy's arrays, and so can be sent to a worker; or a row that says why not."""
+    if isinstance(network, Network) and is_traced(unsent(network)):
         raise ValueError(_NOT_TRACEABLE)
-    try:
+
+    def convert() -> Any:
         with on_host():
-            network = Network.from_networkx(network) if _is_graph(network) else network
-            return Model.from_network(network, *rates)
-    except ValueError as error:
-        return failure(str(error), goal)
+            made = Network.from_networkx(network) if _is_graph(network) else network
+        require_network(made)
+        return Network(to_host(incoming_weights(unsent(made))), made.directed, given_labels(made))
+
+    return attempt(convert, goal)
 
 
 def small_world_ensemble(
@@ -175,8 +173,8 @@ def small_world_ensemble(
 ) -> Ensemble:
     """Draw many small worlds, and compute T1 and T2 of each.
 
-    A small ensemble compiles nothing, and a large one uses every local device. Under `jit`, `vmap` or `grad`
-    it uses one. A realisation that misses `rtol` is NaN, and a `RuntimeWarning` reports it.
+    They are shared among all cores, or all local cards. Under `jit`, `vmap` or `grad` they run on one device.
+    A realisation that misses `rtol` is NaN, and a `RuntimeWarning` reports it.
 
     Args:
         key: a JAX random key. Realisation k is `small_world(jax.random.fold_in(key, k), n, p)`.
@@ -187,7 +185,7 @@ def small_world_ensemble(
         c: the coalescence rate, likewise. It may be infinite.
         profile: whether to find P_d too.
         rtol: the largest relative error allowed; by default 1e-9 in float64 and 1e-4 in float32.
-        batch_size: insist on batches, with so many networks under one `vmap` on each device.
+        batch_size: insist on compiled batches, with so many networks under one `vmap` on each device.
 
     Returns:
         An `Ensemble`, at site size 1.
@@ -215,24 +213,20 @@ def small_world_ensemble(
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
     _require_room(shape.n, min(batch_size or 1, count))
     rates, copies = checked_rates(shape.n, m, c), np.arange(realisations) % count
-    if is_staged(key, rates):
+    route = route_of_worlds(shape.n, count, batch_size, key, rates)
+    if route == "traced":
         return Ensemble(**pick(small_worlds.traced(key, count, shape, rates, goal, batch_size), copies))  # type: ignore[arg-type]
 
-    arguments = (on_host_if_known(key), np.arange(count), shape, rates, goal)
-    hardware = local_hardware()
-    saved = count * seconds_saved(shape.n, hardware, drawn_in_batch=True)
-    if shape.is_random and (batch_size or worth_compiling(saved, hardware, (compiled_shape(shape), goal))):
-        columns = pick(small_worlds.in_compiled_batches(*arguments, batch_size), copies)
+    arguments = (on_host_if_known(key), shape, rates, goal)
+    if route == "compiled" and shape.is_random:
+        columns = small_worlds.in_compiled_batches(*arguments, np.arange(count), batch_size)
     else:
-        columns = pick(small_worlds.one_by_one(*arguments), copies)
+        parts = in_pieces(np.arange(count), part_size(shape.n))
+        solve = functools.partial(small_worlds.on_the_host, *arguments)
+        columns = join(in_order(solve, parts, lambda _: shape.n))
+    columns = pick(columns, copies)
     warn_of_failures(columns["reasons"], "realisations")
-    return as_ensemble(columns, on_device=True)
-
-
-def compiled_shape(shape: Shape) -> Shape:
-    """The part of a shape on which its compiled solver depends. Dense networks share one for every p."""
-    is_sparse = shape.family == "small-world" and shape.n > MOST_DENSE_SITES
-    return shape if is_sparse else Shape(shape.family, shape.n)
+    return as_ensemble(columns, send=True)
 
 
 def checked_rates(n: int, m: Any, c: Any) -> Rates:
@@ -251,11 +245,11 @@ def _require_room(n: int, batch_size: int) -> None:
     require_memory(batch_size * square_bytes(n, ARRAYS_PER_SOLVE), task, remedy)
 
 
-def as_ensemble(columns: Columns, *, on_device: bool = False) -> Ensemble:
-    arrays: dict[str, Any] = {name: column for name, column in columns.items() if name != "reasons"}
-    return Ensemble(
-        **(to_device(arrays) if on_device else arrays), reasons=tuple(columns["reasons"].tolist())
-    )
+def as_ensemble(columns: Columns, *, send: bool = False) -> Ensemble:
+    arrays: dict[str, Any] = {
+        name: column for name, column in columns.items() if name not in ("reasons", "digest")
+    }
+    return Ensemble(**(to_device(arrays) if send else arrays), reasons=tuple(columns["reasons"].tolist()))
 
 
 def warn_of_failures(reasons: Sequence[str] | np.ndarray, members: str) -> None:

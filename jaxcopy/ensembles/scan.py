@@ -1,7 +1,7 @@
 """What a scan returns: an ensemble at each point of its grid, and their tables."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
@@ -55,13 +55,20 @@ class RewiredPoint(NamedTuple):
     c: float
 
 
-AnyPoint = Point | SizePoint | DegreePoint | RewiredPoint
+class PowerLawPoint(NamedTuple):
+    n: int
+    degree: float
+    exponent: float
+    m: float
+    c: float
+
+
+AnyPoint = Point | SizePoint | DegreePoint | RewiredPoint | PowerLawPoint
 
 
 def point_class(family: str) -> Any:
     """The class whose fields are n, the family's own parameters, m and c."""
-    classes = (Point, SizePoint, DegreePoint, RewiredPoint)
-    return next(kind for kind in classes if kind._fields[1:-2] == FAMILIES[family])
+    return next(kind for kind in get_args(AnyPoint) if kind._fields[1:-2] == FAMILIES.get(family, ()))
 
 
 @pytree
@@ -69,9 +76,9 @@ class Scan:
     """The results of `scan`. Each table is a dict of columns, as `pandas.DataFrame` takes it.
 
     Attributes:
-        ensembles: the realisations at each point, as NumPy arrays. A key is n, then p and degree if the
-            family has them, then m and c.
-        family: the family of the networks.
+        ensembles: the realisations at each point, as NumPy arrays. A key is n, then p, degree and
+            exponent if the family has them, then m and c.
+        family: the name of the networks' family, which is "own" if a function drew them.
 
     Example:
         >>> scan = jc.scan([10, 20], family="ring", realisations=1)
@@ -113,7 +120,7 @@ class Scan:
         )
 
 
-_OPTIONAL_RESULTS = ("standard_error", "elasticity_c", "elasticity_m", "elasticity_error", "sites")
+_OPTIONAL_RESULTS = ("standard_error", "elasticity_c", "elasticity_m", "elasticity_error", "sites", "seed")
 
 
 def _np_column(point: AnyPoint) -> dict[str, float]:
@@ -133,7 +140,9 @@ def _summarise(point: AnyPoint, ensemble: Ensemble) -> dict[str, Any]:
         row |= _mean("elasticity_c", ensemble.elasticity_c, ensemble.elasticity_error)
         row |= _mean("elasticity_m", ensemble.elasticity_m, ensemble.elasticity_error)
     if ensemble.sites is not None:
-        row |= {"disconnected": np.sum(ensemble.sites < point.n), "sites_mean": np.mean(ensemble.sites)}
+        if ensemble.seed is None:  # The user's own function may mean something else by n.
+            row["disconnected"] = np.sum(ensemble.sites < point.n)
+        row["sites_mean"] = np.mean(ensemble.sites)
     return row | _np_column(point)
 
 

@@ -1,31 +1,32 @@
-"""The three ways to solve many small worlds: one by one, in compiled batches, and under a transformation."""
+"""The three ways to solve many small worlds: on the host, in compiled batches, and under a transformation."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcopy.backend import on_host
-from jaxcopy.backend.random import Key, fold_in, key_words
+from jaxcopy.backend.random import HostKey, Key, fold_in, key_words
 from jaxcopy.coalescent.methods import Job
 from jaxcopy.coalescent.rules.times import differentiable_mode
 from jaxcopy.coalescent.summaries import ring_profile
 from jaxcopy.coalescent.timescales import find_timescales
-from jaxcopy.ensembles.batches import Batching, each_alone, in_batches, plan_batches, program, run_batches
-from jaxcopy.ensembles.costs import ARRAYS_PER_GRADIENT, ARRAYS_PER_SOLVE, MOST_DENSE_SITES
+from jaxcopy.ensembles.batches import filled_up, program, run_batches
+from jaxcopy.ensembles.cores import in_pieces, in_threads
 from jaxcopy.ensembles.members import (
     Columns,
     Goal,
+    Rates,
     Row,
+    as_columns,
     attempt,
     pick,
+    rows_or_again,
     solve_alone,
     solve_in_batch,
-    stack,
-    with_misses_solved,
+    solve_stack,
 )
 from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import prepare
@@ -34,54 +35,60 @@ from jaxcopy.networks.generators import draw_small_world
 from jaxcopy.networks.network import Network
 from jaxcopy.networks.sampling import Sampler
 from jaxcopy.operators.matrices import Dense
+from jaxcopy.solvers.plan.batches import (
+    ARRAYS_PER_GRADIENT,
+    ARRAYS_PER_SOLVE,
+    MOST_DENSE_SITES,
+    Batching,
+    plan_batches,
+    stack_size,
+    suits_a_thread,
+)
 
 # Under a transformation each method's memory is reserved, run or not, and `inverse` takes 40 arrays or more.
 _TRACED_METHODS = ("lanczos", "spectral")
 
 
-class Rates(NamedTuple):
-    """Each is one number, or one for each site."""
-
-    m: Any
-    c: Any
-
-
-def one_by_one(key: Key, indices: np.ndarray, shape: Shape, rates: Rates, goal: Goal) -> Columns:
+def on_the_host(key: Key, shape: Shape, rates: Rates, goal: Goal, indices: np.ndarray) -> Columns:
     """These realisations, with nothing compiled."""
-    return stack(each_alone(lambda index: _alone(key, index, shape, rates, goal), indices, shape.n))
+    n, alone = shape.n, functools.partial(_alone, key, shape, rates, goal)
+    if not (stack_size(n) and shape.is_random and isinstance(key, HostKey)):
+        return as_columns(in_threads(alone, indices, lambda _: suits_a_thread(n)))
+    sampler = Sampler.of(n, shape.p)
+
+    def together(some: np.ndarray) -> list[Row]:
+        found = solve_stack(sampler.draw_stack(key, some), rates, goal)
+        return rows_or_again(found, lambda place: alone(some[place]))
+
+    stacks = in_threads(
+        together, in_pieces(indices, stack_size(n)), lambda some: suits_a_thread(n, len(some))
+    )
+    return as_columns([row for rows in stacks for row in rows])
 
 
-def _alone(key: Key, index: int, shape: Shape, rates: Rates, goal: Goal) -> Row:
-    def solve() -> Row:
-        network = draw_small_world(fold_in(key, index), shape.n, shape.p)
-        with on_host():
-            model = Model.from_network(network, *rates)
-        return solve_alone(model, goal)
-
-    return attempt(solve, goal, shape.n)
+def _alone(key: Key, shape: Shape, rates: Rates, goal: Goal, index: int) -> Row:
+    return attempt(lambda: solve_alone(_network(key, index, shape), rates, goal), goal, shape.n)
 
 
-def _model(key: Key, index: Any, shape: Shape, rates: Rates) -> Model:
-    return Model.from_network(draw_small_world(fold_in(key, index), shape.n, shape.p), *rates)
+def _network(key: Key, index: Any, shape: Shape) -> Network:
+    return draw_small_world(fold_in(key, index), shape.n, shape.p)
 
 
 def in_compiled_batches(
-    key: Key, indices: np.ndarray, shape: Shape, rates: Rates, goal: Goal, batch_size: int | None = None
+    key: Key, shape: Shape, rates: Rates, goal: Goal, indices: np.ndarray, batch_size: int | None = None
 ) -> Columns:
     """These realisations of a random shape, drawn and solved on the devices. A miss is solved again alone."""
     arrays = ARRAYS_PER_GRADIENT if goal.profile else ARRAYS_PER_SOLVE
-    batching = plan_batches(shape.n, len(indices), arrays, batch_size)
-    # Drawing is compiled apart from solving, so that all dense networks of one size share a solver.
     sampler, words = Sampler.of(shape.n, shape.p), key_words(key)
-    draw = program(_draw, (), jax.tree.structure(sampler), batching)
     by_site = Rates(*(np.broadcast_to(rate, shape.n) for rate in rates))
 
-    def solve(batch: np.ndarray) -> Columns:
-        networks = draw(batch, (sampler, words))
+    def solve(batch: np.ndarray, batching: Batching) -> Columns:
+        # Drawing is compiled apart from solving, so that all dense networks of one size share a solver.
+        networks = program(_draw, (), jax.tree.structure(sampler), batching)(batch, (sampler, words))
         return program(_solve, (goal,), (shape.n, jax.tree.structure(networks)), batching)(networks, by_site)
 
-    found = run_batches(solve, indices, batching)
-    return with_misses_solved(found, lambda place: _alone(key, indices[place], shape, rates, goal))
+    found = run_batches(solve, indices, plan_batches(shape.n, len(indices), arrays, batch_size))
+    return as_columns(rows_or_again(found, lambda place: _alone(key, shape, rates, goal, indices[place])))
 
 
 def _draw(index: Array, source: tuple[Sampler, Array]) -> Network:
@@ -100,7 +107,7 @@ def traced(key: Array, count: int, shape: Shape, rates: Rates, goal: Goal, batch
     # Nothing here can tell whether a gradient will be taken, so there must be room for one.
     # That of P_d also solves for the change in the eigenvectors, and gets a generous allowance.
     arrays = ARRAYS_PER_GRADIENT * (3 if goal.profile else 1)
-    batching = plan_batches(shape.n, count, arrays, batch_size, one_device=True)
+    batching = plan_batches(shape.n, count, arrays, batch_size, traced=True)
     return pick(_map_batches(key, rates, shape, goal, count, batching), slice(count))
 
 
@@ -110,12 +117,9 @@ def _map_batches(
 ) -> Columns:
     @jax.checkpoint  # A gradient solves each batch again, rather than keep the N x N arrays of them all.
     def solve(index: Array) -> Row:
-        return _differentiable_row(_model(key, index, shape, rates), goal)
+        return _differentiable_row(Model.from_network(_network(key, index, shape), *rates), goal)
 
-    if not batching.vectorised:
-        return lax.map(solve, np.arange(count))
-    batches = lax.map(jax.vmap(solve), in_batches(np.arange(count), min(batching.size, count)))
-    return jax.tree.map(jnp.concatenate, batches)
+    return batching.map(solve, filled_up(np.arange(count), batching.size))
 
 
 def _differentiable_row(model: Model, goal: Goal) -> Row:

@@ -18,6 +18,8 @@ import numpy as np
 FORMULA = re.compile(r"'*\s*[=+\-@]")
 # These would drive a terminal that shows the file, or reorder its text. Tabs and line feeds do neither.
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+DRAFTS = f".{'[0-9a-f]' * 16}.tmp"
+"""Matches the files that `atomic_file` leaves behind if its process is killed."""
 
 
 def require_folder(folder: str | Path) -> Path:

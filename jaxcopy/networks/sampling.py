@@ -9,7 +9,7 @@ import scipy  # Its submodules load on first use.
 from jax import Array
 
 from jaxcopy.backend import on_host, overwrite, while_loop, xp
-from jaxcopy.backend.random import HostKey, Key, fold_in, random_words
+from jaxcopy.backend.random import HostKey, Key, fold_in, random_words, words_at
 from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.operators.matrices import Dense, Matrix, Sparse, prefers_dense
 from jaxcopy.operators.row_groups import Groups, plan_groups
@@ -48,6 +48,19 @@ class Sampler:
             return _compiled_sample(self, key)
         with on_host():
             return _sample(self, key)
+
+    def draw_stack(self, key: HostKey, realisations: np.ndarray) -> np.ndarray:
+        """The links of `draw(fold_in(key, k))` for each realisation k, in one array of dense matrices."""
+        n = self.n
+        if self.sparse_p is not None:
+            with on_host():
+                return np.array([_sample(self, fold_in(key, k)).dense() for k in realisations], float)
+        keys = fold_in(fold_in(fold_in(key, realisations[:, None]), n), self.label)
+        sites, places = np.arange(n), np.flatnonzero(~np.tri(n, k=1, dtype=bool))
+        upper = np.zeros((len(realisations), n, n), bool)
+        upper.reshape(len(upper), -1)[:, places] = words_at(keys, places) < self.threshold
+        upper[:, sites, (sites + 1) % n] = True
+        return (upper | upper.mT).astype(float)
 
 
 def _sample(sampler: Sampler, key: Key) -> Matrix:

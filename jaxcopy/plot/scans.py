@@ -13,7 +13,15 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 if TYPE_CHECKING:
     from jaxcopy.ensembles.scan import Scan, Table
 
-_SYMBOLS = {"n": "$N$", "np": "$Np$", "p": "$p$", "degree": "mean degree", "m": "$m$", "c": "$c$"}
+_SYMBOLS = {
+    "n": "$N$",
+    "np": "$Np$",
+    "p": "$p$",
+    "degree": "mean degree",
+    "exponent": "exponent",
+    "m": "$m$",
+    "c": "$c$",
+}
 _MARKERS = "os^Dv"
 _MOST_NAMED_LINES = 16  # A longer legend would hide the lines.
 
@@ -26,7 +34,7 @@ def timescale_ratio(scan: "Scan", *, against: str = "n", ax: Axes | None = None)
 
     Args:
         scan: the result of `scan`.
-        against: "n", "m" or "c", or "p", "np" or "degree" if the family has it.
+        against: "n", "m" or "c", or "p", "np", "degree" or "exponent" if the family has it.
         ax: the axes to draw on; by default the current ones.
 
     Returns:

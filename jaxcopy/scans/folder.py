@@ -8,11 +8,13 @@ import dataclasses
 import errno
 import json
 import logging
+import math
 import platform
 import tempfile
+import time
 import zipfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -22,14 +24,15 @@ import numpy as np
 
 from jaxcopy.ensembles.members import Columns, failure
 from jaxcopy.ensembles.scan import Scan, Table, point_class
-from jaxcopy.io.write import atomic_file, require_folder, write_rows, write_text
-from jaxcopy.networks.families import MAY_FALL_APART
+from jaxcopy.io.write import DRAFTS, atomic_file, require_folder, write_rows, write_text
+from jaxcopy.networks.families import MAY_FALL_APART, OWN
 from jaxcopy.scans.tasks import Settings, Task
 
 FORMAT_VERSION = 2
 # What a scan writes, and so would overwrite in a folder that is not its own.
 _OWN_NAMES = ("parts", "results.csv", "summary.csv", "profiles.csv", "figure.png")
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # As NFS and Lustre answer, on some mounts.
+_LONGEST_WRITE = 3600  # Seconds, with room for clocks that differ between machines.
 
 
 @contextmanager
@@ -44,10 +47,17 @@ def claim(folder: str | Path, settings: Settings) -> Iterator[tuple[Path, Settin
         if not (folder / "settings.json").exists():
             _start(folder, settings)
         settings = _agreed_settings(folder, settings)
-        parts = require_folder(folder / "parts")
-        for draft in parts.glob(".*.tmp") if lock else ():  # With no other writer, a killed scan left it.
-            draft.unlink()
+        for place in (folder, require_folder(folder / "parts")):
+            _remove_drafts(place, older_than=-math.inf if lock else _LONGEST_WRITE)
         yield folder, settings
+
+
+def _remove_drafts(folder: Path, older_than: float) -> None:
+    """Those that a killed scan left. Without a lock, a recent one may be another scan's."""
+    for draft in folder.glob(DRAFTS):
+        with suppress(FileNotFoundError):
+            if time.time() - draft.stat().st_mtime > older_than:
+                draft.unlink()
 
 
 def _lock(folder: Path) -> AbstractContextManager | None:
@@ -74,7 +84,7 @@ def _has_locks(folder: Path) -> bool:
     try:
         import fcntl
 
-        with tempfile.NamedTemporaryFile(dir=folder, prefix=".") as file:
+        with tempfile.TemporaryFile(dir=folder) as file:  # It has no name, so a kill leaves nothing.
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except ImportError:  # Windows has locks of another kind.
         return True
@@ -148,6 +158,8 @@ def _load_part(path: Path, settings: Settings) -> tuple[Task, Columns]:
     names = failure("", settings.goal).keys() - {"reasons"}  # A failed member has every column of the goal.
     if settings.family in MAY_FALL_APART:
         names.add("sites")
+    if settings.family == OWN:
+        names |= {"sites", "seed", "digest"}
     try:
         with open(path, "rb") as file, np.load(file) as part:
             point, start = kind(*(part[name].item() for name in kind._fields)), part["start"].item()

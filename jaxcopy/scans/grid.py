@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 
 from jaxcopy.checks import whole_number
-from jaxcopy.ensembles.costs import ARRAYS_PER_SOLVE, Hardware
 from jaxcopy.ensembles.ensemble import checked_rates
 from jaxcopy.ensembles.scan import AnyPoint, point_class
-from jaxcopy.errors import TooLargeError
-from jaxcopy.memory import format_bytes, square_bytes
-from jaxcopy.networks.families import FAMILIES, Shape, require_possible
+from jaxcopy.memory import require_memory, square_bytes
+from jaxcopy.networks.families import FAMILIES, OWN, Shape, require_possible
 from jaxcopy.networks.generators import checked_probability
+from jaxcopy.solvers.plan.batches import ARRAYS_PER_SOLVE
 from jaxcopy.tracing import is_traced
 
 # While a network is drawn and estimated: a million sites of degree 4 take 1.2 GB, and this allows 1.5.
@@ -24,10 +23,8 @@ _BYTES_PER_SITE, _BYTES_PER_LINK_END = 700, 200
 def grid(family: str, n: Any, m: Any, c: Any, **parameters: Any) -> list[AnyPoint]:
     """Every combination once, ordered so that neighbours share a compiled program.
 
-    `parameters` holds p, np and degree, each None if it was not given.
+    `parameters` holds p, np, degree and exponent, each None if it was not given.
     """
-    if not isinstance(family, str) or family not in FAMILIES:
-        raise ValueError(f"family is {family!r}. Choose one of: {', '.join(FAMILIES)}.")
     given = {name: _axis(name, values) for name, values in parameters.items() if values is not None}
     _require_parameters(family, list(given))
     rates = list(itertools.product(_axis("m", m), _axis("c", c)))
@@ -37,16 +34,16 @@ def grid(family: str, n: Any, m: Any, c: Any, **parameters: Any) -> list[AnyPoin
     for size, *values in itertools.product(_axis("n", n), *given.values()):
         shape = _shape(family, whole_number("n", size), dict(zip(given, values, strict=True)))
         require_possible(shape)
-        of_family = [getattr(shape, name) for name in FAMILIES[family]]
+        of_family = [getattr(shape, name) for name in FAMILIES.get(family, ())]
         points |= {kind(shape.n, *of_family, float(m), float(c)) for m, c in rates}
     return sorted(points)
 
 
 def shape_at(family: str, point: AnyPoint) -> Shape:
-    return Shape(family, point.n, **{name: getattr(point, name) for name in FAMILIES[family]})
+    return Shape(family, point.n, **{name: getattr(point, name) for name in FAMILIES.get(family, ())})
 
 
-def require_room(shapes: Iterable[Shape], estimate: bool, hardware: Hardware) -> None:
+def require_room(shapes: Iterable[Shape], estimate: bool) -> None:
     """Refuse the scan if any of its networks is too large for the device that would solve it."""
     for shape in shapes:
         if estimate:
@@ -55,18 +52,16 @@ def require_room(shapes: Iterable[Shape], estimate: bool, hardware: Hardware) ->
         else:
             needed = square_bytes(shape.n, ARRAYS_PER_SOLVE)
             remedy = "Estimate T2 in memory proportional to the links: add --estimate (estimate=True)."
-        if needed > hardware.memory:
-            raise TooLargeError(
-                f"A {shape.family} network of {shape.n:,} sites needs about {format_bytes(needed)}, but the "
-                f"device has {format_bytes(hardware.memory)}. {remedy}"
-            )
+        require_memory(needed, f"A network of {shape.n:,} sites", remedy)
 
 
 def _require_parameters(family: str, given: list[str]) -> None:
     """Each of the family's parameters must be given in exactly one of its forms."""
-    forms = {"p": ["p", "np"] + ["degree"] * (family == "small-world"), "degree": ["degree"]}
-    needed = [forms[name] for name in FAMILIES[family]]
+    forms = {"p": ["p", "np"] + ["degree"] * (family == "small-world")}
+    needed = [forms.get(name, [name]) for name in FAMILIES.get(family, ())]
     for name in given:
+        if family == OWN:
+            raise ValueError(f"A family's function is given only n and a seed. Set {name} inside it.")
         if not any(name in names for names in needed):
             raise ValueError(
                 f"The {family} family takes no --{name}. Leave it out, or choose another --family."
@@ -86,7 +81,12 @@ def _shape(family: str, n: int, given: dict[str, Any]) -> Shape:
         return Shape(family, n, p)
     if family == "small-world":  # A site has 2 neighbours on the ring, and n - 3 others.
         return Shape(family, n, (_number("degree", given["degree"], 2, n - 1, n) - 2) / max(n - 3, 1))
-    return Shape(family, n, p, _number("degree", given["degree"], 0, n - 1, n))
+    exponent = given.get("exponent", 0)
+    if "exponent" in given and not (isinstance(exponent, numbers.Real) and 1 < float(exponent) <= 100):
+        raise ValueError(
+            f"exponent is {exponent!r}, but must be a number above 1 and at most 100, such as 2.5."
+        )
+    return Shape(family, n, p, _number("degree", given["degree"], 0, n - 1, n), float(exponent))
 
 
 def _number(name: str, value: Any, least: int, most: int, n: int) -> float:

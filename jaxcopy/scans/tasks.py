@@ -1,9 +1,12 @@
 """The tasks that fill a scan's grid, and the joining of their results. Nothing here touches a file.
 
-Only `solve_task` touches a device, so the process that hands tasks to a cluster leaves its own card alone.
+Only `plan_points` and `solve_task` touch a device, so a process that hands both to a cluster leaves
+its own card alone.
 """
 
 import dataclasses
+import functools
+import os
 from collections import Counter
 from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import Executor, as_completed
@@ -12,23 +15,29 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxcopy.backend import on_host
 from jaxcopy.backend.random import HostKey
 from jaxcopy.ensembles import small_worlds
-from jaxcopy.ensembles.costs import Hardware, seconds_saved, worth_compiling
-from jaxcopy.ensembles.ensemble import checked_rates, compiled_shape
-from jaxcopy.ensembles.members import Columns, Goal, Row, attempt, estimate_alone, failure, join, pick, stack
-from jaxcopy.ensembles.mixed import padded_size, solve_stream
+from jaxcopy.ensembles.cores import on_every_core
+from jaxcopy.ensembles.ensemble import as_member, checked_rates
+from jaxcopy.ensembles.members import (
+    Columns,
+    Goal,
+    Rates,
+    Row,
+    as_columns,
+    estimate_alone,
+    failure,
+    join,
+    pick,
+)
+from jaxcopy.ensembles.mixed import read_parts, solve_part
 from jaxcopy.ensembles.scan import AnyPoint
-from jaxcopy.model.model import Model
 from jaxcopy.networks import families
 from jaxcopy.networks.families import MAY_FALL_APART, Shape
-from jaxcopy.scans.grid import shape_at
-
-_PAIRS_PER_CPU_TASK = 2**23  # Seconds of work, which is all that an interruption loses.
-_PAIRS_PER_CARD_TASK = 2**30  # Several batches that each fill a card.
-_LARGEST_TASK = 4096  # Realisations. Tiny networks cost more than their pairs suggest.
-_SITES_PER_ESTIMATED_TASK, _LARGEST_ESTIMATED_TASK = 2**16, 8  # Walks take as long on a small network.
+from jaxcopy.networks.network import Network
+from jaxcopy.scans import own_family
+from jaxcopy.scans.grid import require_room, shape_at
+from jaxcopy.solvers.plan import batches as plan
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,8 +67,24 @@ class Task(NamedTuple):
     stop: int
 
 
+class OwnFamily(NamedTuple):
+    """The user's function, with the digest of a draw that another process must repeat."""
+
+    draw: own_family.Draw
+    known: dict[int, list[int]]
+    process: int
+
+
+class Work(NamedTuple):
+    """All that `solve_task` needs besides its task."""
+
+    settings: Settings
+    compiled: set[AnyPoint]
+    own: OwnFamily | None = None
+
+
 def missing_tasks(sizes: dict[AnyPoint, int], realisations: int, finished: Iterable[Task]) -> list[Task]:
-    """The tasks that bring every point up to so many realisations. `sizes` gives each point's `task_size`."""
+    """The tasks that bring every point up to so many realisations. `sizes` comes from `plan_points`."""
     covered: dict[AnyPoint, list[tuple[int, int]]] = {point: [] for point in sizes}
     for point, start, stop in finished:
         covered.get(point, []).append((start, stop))
@@ -74,31 +99,36 @@ def missing_tasks(sizes: dict[AnyPoint, int], realisations: int, finished: Itera
     return tasks
 
 
-def task_size(shape: Shape, estimate: bool, hardware: Hardware) -> int:
-    """How many realisations to solve, and then save, as one part."""
-    if not shape.is_random:  # Every realisation is the same network, which is solved once.
-        return _LARGEST_TASK
-    if estimate:
-        return int(np.clip(_SITES_PER_ESTIMATED_TASK // shape.n, 1, _LARGEST_ESTIMATED_TASK))
-    pairs = _PAIRS_PER_CARD_TASK if hardware.is_card else _PAIRS_PER_CPU_TASK
-    return hardware.devices * int(np.clip(pairs // shape.n**2, 1, _LARGEST_TASK))
-
-
-def compiled_points(shapes: dict[AnyPoint, Shape], realisations: int, hardware: Hardware) -> set[AnyPoint]:
-    """The points whose batches repay their compilation.
+def plan_points(
+    shapes: dict[AnyPoint, Shape], realisations: int, settings: Settings
+) -> tuple[dict[AnyPoint, int], set[AnyPoint]]:
+    """The size of each point's tasks, and the points whose batches repay their compilation.
 
     What is finished already plays no part, so a resumed scan rounds exactly as an undisturbed one.
     """
+    with jax.enable_x64(settings.precision == "float64"):
+        require_room(shapes.values(), settings.estimate)
     random = {point: shape for point, shape in shapes.items() if shape.is_random}
-    points_sharing = Counter(map(compiled_shape, random.values()))
+    # Where every realisation is the same network, it is solved once.
+    sizes = dict.fromkeys(shapes, plan.part_size(1))
+    sizes |= {point: plan.part_size(point.n, estimate=settings.estimate) for point in random}
+    padded = settings.family != "small-world"
 
-    def repays(shape: Shape) -> bool:
-        drawn_in_batch = shape.family == "small-world"
-        size = shape.n if drawn_in_batch else padded_size(shape.n)
-        saved = seconds_saved(size, hardware, drawn_in_batch=drawn_in_batch)
-        return worth_compiling(points_sharing[compiled_shape(shape)] * realisations * saved, hardware)
+    def program(shape: Shape) -> tuple[int, float]:
+        """What the compiled solver depends on. Dense small worlds share one for every p."""
+        return (
+            (plan.padded_size(shape.n), 0)
+            if padded
+            else (shape.n, shape.p * (shape.n > plan.MOST_DENSE_SITES))
+        )
 
-    return {point for point, shape in random.items() if repays(shape)}
+    sharing = Counter(map(program, random.values()))
+    repaid = {
+        each
+        for each, points in sharing.items()
+        if plan.repays_compiling(each[0], points * realisations, padded=padded)
+    }
+    return sizes, {point for point, shape in random.items() if program(shape) in repaid}
 
 
 def require_same_draws(settings: Settings) -> None:
@@ -111,55 +141,72 @@ def require_same_draws(settings: Settings) -> None:
         )
 
 
-def solve_task(task: Task, settings: Settings, compiled: bool) -> Columns:
+def solve_task(task: Task, work: Work) -> Columns:
     """This may run on another machine, so it takes neither JAX's settings nor the libraries on trust."""
+    settings, own = work.settings, work.own
     require_same_draws(settings)
     shape, goal = shape_at(settings.family, task.point), settings.goal
     indices = np.arange(task.start, task.stop) if shape.is_random else np.arange(1)
     with jax.enable_x64(settings.precision == "float64"), jax.threefry_partitionable(True):
+        rates = checked_rates(shape.n, task.point.m, task.point.c)
+        if own and own.process != os.getpid():
+            remedy = "Give every worker the same function and libraries."
+            own_family.require_same_draws(own.draw, settings.seed, own.known, remedy)
         if shape.family == "small-world" and not goal.estimate:
-            solve = small_worlds.in_compiled_batches if compiled else small_worlds.one_by_one
-            rates = checked_rates(shape.n, task.point.m, task.point.c)
-            columns = solve(HostKey(0, settings.seed), indices, shape, rates, goal)
+            solve = (
+                small_worlds.in_compiled_batches if task.point in work.compiled else small_worlds.on_the_host
+            )
+            columns = solve(HostKey(0, settings.seed), shape, rates, goal, indices)
         else:
-            columns = _draw_and_solve(task.point, indices.tolist(), settings, compiled)
+            columns = _draw_and_solve(shape, indices.tolist(), rates, work, task.point in work.compiled)
     # A network that involves no chance was solved once, and is repeated here.
     return pick(columns, np.arange(task.stop - task.start) % len(indices))
 
 
-def _draw_and_solve(point: AnyPoint, indices: list[int], settings: Settings, compiled: bool) -> Columns:
+def _draw_and_solve(shape: Shape, indices: list[int], rates: Rates, work: Work, compiled: bool) -> Columns:
     """Draw these realisations on the host, and solve or estimate each."""
-    shape, goal, sites = shape_at(settings.family, point), settings.goal, []
+    goal, seed, facts = work.settings.goal, work.settings.seed, []
 
-    def member(index: int) -> Model | Row:
-        network = families.draw(shape, settings.seed, index)
-        sites.append(network.num_sites)
-        if goal.profile and network.num_sites < shape.n:
-            return failure("This draw is disconnected, so it has no P_d.", goal, shape.n)
-        with on_host():
-            model = Model.from_network(network, point.m, point.c)
-        if not goal.estimate:
-            return model
+    def draw(index: int) -> Network | Row:
+        if work.own:
+            own_seed = own_family.seed_of(seed, shape.n, index)
+            drawn = own_family.member(work.own.draw, shape.n, own_seed, goal)
+            fact = {"seed": own_seed, "digest": own_family.digest(drawn)}
+        else:
+            drawn, fact = as_member(families.draw(shape, seed, index), goal), {}
+        sites = drawn.num_sites if isinstance(drawn, Network) else 0
+        facts.append(fact | ({"sites": sites} if work.own or shape.family in MAY_FALL_APART else {}))
+        if goal.profile and sites not in (0, shape.n):
+            return failure(f"This draw has {sites} connected sites, not n, so it has no P_d.", goal, shape.n)
+        return drawn
+
+    def estimate(index: int) -> Row:
+        if not isinstance(drawn := draw(index), Network):
+            return drawn
         # The walks must not share the network's random numbers, so they take a hash of its seed.
-        words: Any = np.random.SeedSequence([shape.seed(settings.seed, index), 1]).generate_state(2)
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return attempt(lambda: estimate_alone(key, model, goal), goal)
+        words: Any = np.random.SeedSequence([shape.seed(seed, index), 1]).generate_state(2)
+        return estimate_alone(jax.random.wrap_key_data(words, impl="threefry2x32"), drawn, rates, goal)
 
-    columns = stack(list(solve_stream(map(member, indices), goal, compiled=compiled)))
-    return columns | ({"sites": np.array(sites)} if shape.family in MAY_FALL_APART else {})
+    if goal.estimate:
+        return as_columns(list(map(estimate, indices))) | as_columns(facts)
+    parts = read_parts(map(draw, indices), lambda size, _: compiled and size == plan.padded_size(shape.n))
+    rows = [row for part in parts for row in solve_part(part, rates, goal)]
+    return as_columns(rows) | as_columns(facts)
 
 
 def run_tasks(
-    tasks: Sequence[Task], settings: Settings, compiled: set[AnyPoint], executor: Executor | None
+    tasks: Sequence[Task], work: Work, executor: Executor | None
 ) -> Generator[tuple[Task, Columns], None, None]:
     """Each task with its result, as soon as it is done. Closing the iterator cancels the rest."""
     if executor is None:
-        yield from ((task, solve_task(task, settings, task.point in compiled)) for task in tasks)
+        # An estimate runs compiled, on all the cores, and each worker would compile it again.
+        solve, estimate = functools.partial(solve_task, work=work), work.settings.estimate
+        yield from on_every_core(solve, tasks, lambda task: np.inf if estimate else task.point.n)
         return
     futures = {}
     try:
         for task in tasks:
-            futures[executor.submit(solve_task, task, settings, task.point in compiled)] = task
+            futures[executor.submit(solve_task, task, work)] = task
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:

@@ -1,16 +1,16 @@
 import csv
 import functools
-import itertools
 import os
 import subprocess
 import sys
 import time
 
+import networkx
 import numpy as np
 import pytest
 
 import jaxcopy as jc
-from jaxcopy.ensembles import small_worlds
+from jaxcopy.ensembles import members, small_worlds
 
 MANY_POINTS = ["--family", "regular", "--n", "10", "--degree", "3", "--realisations", "4"]
 MANY_POINTS += ["--elasticities", "--m", ",".join(map(str, range(1, 41)))]
@@ -41,14 +41,10 @@ def test_a_scan_prints_its_summary(run, tmp_path):
 
 
 def test_failures_give_an_error_after_saving(run, tmp_path, monkeypatch):
-    solve, calls = small_worlds.solve_alone, itertools.count()
+    def fail_once(columns, _):
+        return [members.failure("Too stiff.", members.Goal(1e-9)), *members.rows_or_again(columns, None)[1:]]
 
-    def fail_once(*arguments):
-        if not next(calls):
-            raise jc.ConvergenceError("Too stiff.")
-        return solve(*arguments)
-
-    monkeypatch.setattr(small_worlds, "solve_alone", fail_once)
+    monkeypatch.setattr(small_worlds, "rows_or_again", fail_once)
     code, _, err = run("--n", "10", "--p", "0.1", "--realisations", "3", "--out", tmp_path)
     assert code == 1
     assert "1 of 3 realisations did not converge" in err
@@ -126,9 +122,15 @@ def test_a_dask_cluster_finishes_a_scan_though_a_worker_is_killed(run, tmp_path,
         code, _, _ = run(*MANY_POINTS, "--dask", cluster.scheduler_address, "--out", tmp_path / "scan")
 
         # This driver would fail as soon as it started a device.
-        command = "-m jaxcopy scan --family regular --n 100 --degree 6 --realisations 2 --estimate --dask"
+        command = "-m jaxcopy scan --family power-law --n 100 --degree 6 --exponent 2.5 --realisations 2"
+        command += " --estimate --elasticities --dask"
         command = [sys.executable, *command.split(), cluster.scheduler_address, "--out", tmp_path / "other"]
         driver_status = subprocess.run(command, env=os.environ | {"JAX_PLATFORMS": "absent"}).returncode
+
+        own = {"family": lambda n, seed: networkx.random_labeled_tree(n, seed=seed), "elasticities": True}
+        with distributed.Client(cluster, set_as_default=False) as client:
+            there = jc.scan([8, 9], **own, realisations=3, executor=client.get_executor()).results
+    np.testing.assert_equal(there, jc.scan([8, 9], **own, realisations=3).results)
     assert code == 0
     ((unfinished, pid),) = killed
     assert unfinished > 0

@@ -1,25 +1,28 @@
-from collections import Counter
-
 import jax
 import pytest
 
-from jaxcopy.ensembles import costs
-
-
-@pytest.fixture(autouse=True)
-def no_earlier_calls(monkeypatch):
-    monkeypatch.setattr(costs, "_forgone", Counter())
+from jaxcopy.backend import local_hardware, pretending
+from jaxcopy.solvers.plan import batches as plan
 
 
 @pytest.fixture
-def always_compile(monkeypatch):
-    monkeypatch.setattr(costs, "_COMPILING_SECONDS", 0)
+def on_a_card():
+    with pretending(local_hardware()._replace(platform="gpu", memory=18 * 10**9)):
+        yield
 
 
-@pytest.fixture(params=["alone", "compiled"])
-def each_route(request):
+@pytest.fixture
+def always_compile(monkeypatch, on_a_card):
+    monkeypatch.setattr(plan, "_COMPILING_SECONDS", 0)
+    monkeypatch.setattr(plan, "_SHARE_OF_A_CARD", 0)  # Batches of one size, which share a program.
+
+
+@pytest.fixture(params=["stacked", "alone", "compiled"])
+def each_route(request, monkeypatch):
     if request.param == "compiled":
         request.getfixturevalue("always_compile")
+    if request.param == "alone":
+        monkeypatch.setattr(plan, "_MOST_STACKED_SITES", 0)
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from unittest import mock
 
 import card
 import jax
@@ -12,7 +13,11 @@ import reference
 
 import jaxcopy as jc
 from experiments.benchmarks.ensemble_jobs import one_by_one
-from jaxcopy.ensembles import batches, costs, members, small_worlds
+from jaxcopy.backend import hardware
+from jaxcopy.backend.random import HostKey
+from jaxcopy.ensembles import batches, members, small_worlds
+from jaxcopy.networks.sampling import Sampler
+from jaxcopy.solvers.plan import batches as plan
 
 KEY = jax.random.key(0)
 
@@ -63,8 +68,9 @@ def test_sparse_networks_match_arpack(each_route):
 def test_four_devices_share_the_work_and_change_nothing(tmp_path):
     script = """
 import sys, jax, numpy as np, jaxcopy as jc
-from jaxcopy.ensembles.batches import compile_batched, plan_batches
-assert len(compile_batched(lambda a, b: a + b, plan_batches(10, 4, 12, 1))(np.arange(4), 1).devices()) == 4
+from jaxcopy.ensembles.batches import program
+from jaxcopy.solvers.plan.batches import plan_batches
+assert len(program(lambda a, b: a + b, (), 0, plan_batches(10, 4, 12, 1))(np.arange(4), 1).devices()) == 4
 key = jax.device_put(jax.random.key(0), jax.devices()[1])
 ensemble = jc.small_world_ensemble(key, 10, 0.1, 11, batch_size=2)
 np.save(sys.argv[1], [ensemble.t1, ensemble.t2])
@@ -73,6 +79,13 @@ np.save(sys.argv[1], [ensemble.t1, ensemble.t2])
     subprocess.run([sys.executable, "-c", script, tmp_path / "t.npy"], env=os.environ | settings, check=True)
     here = jc.small_world_ensemble(KEY, 10, 0.1, 11)
     np.testing.assert_allclose(np.load(tmp_path / "t.npy"), [here.t1, here.t2], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("n", "p"), [(4, 0.5), (33, 0.2), (90, 0.01)])
+def test_a_stack_draws_the_networks_that_its_keys_do(n, p):
+    drawn = Sampler.of(n, p).draw_stack(HostKey(0, 0), np.array([0, 5, 2**31 + 1]))
+    for links, k in zip(drawn, [0, 5, 2**31 + 1], strict=True):
+        np.testing.assert_array_equal(links, nx.to_numpy_array(network(k, n, p).to_networkx()))
 
 
 def test_profiles_match_dense_b(each_route):
@@ -98,22 +111,43 @@ def test_a_small_ensemble_compiles_nothing(compilations):
 
 def test_a_second_ensemble_compiles_nothing(always_compile, compilations):
     other_key = jax.random.key(1)
-    batches.program.cache_clear()
     jc.small_world_ensemble(KEY, 10, 0.1, 5)
-    assert compilations
+    assert batches.program.cache_info().currsize
     compilations.clear()
     assert not np.isnan(jc.small_world_ensemble(other_key, 10, 0.2, 50, m=2.0).t2).any()
     assert not compilations
 
 
-def test_a_program_is_compiled_once_it_would_have_paid():
-    laptop = costs.Hardware(is_card=False, devices=1, cores=2, memory=10**10)
-    each = costs.seconds_saved(30, laptop, drawn_in_batch=True)
-    assert costs.worth_compiling(10_000 * each, laptop)
-    choices = [costs.worth_compiling(100 * each, laptop, "a loop") for _ in range(100)]
-    assert choices == sorted(choices)
-    assert 3 < choices.index(True) < 30
-    assert costs.seconds_saved(5000, laptop, drawn_in_batch=True) == 0
+def test_a_card_compiles_only_what_repays_it_and_remembers_no_earlier_call(on_a_card):
+    assert {plan.route_of_worlds(100, 100, None) for _ in range(1000)} == {"host"}
+    assert plan.route_of_worlds(100, 100_000, None) == plan.route_of_worlds(100, 2, 2) == "compiled"
+    assert not plan.repays_compiling(5000, 1000, padded=True)
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved():
+    sizes = []
+
+    def solve(batch, batching, room=3):
+        sizes.append(len(batch))
+        if len(batch) > room:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory.")
+        return {"square": batch**2}
+
+    batching = plan.plan_batches(10, 11, 12, 8)
+    assert batches.run_batches(solve, np.arange(11), batching)["square"].tolist() == [k**2 for k in range(11)]
+    assert sizes == [8, 4, 2, 2, 2, 2, 2, 2]
+    with pytest.raises(RuntimeError, match="Out of memory"):
+        batches.run_batches(lambda *arguments: solve(*arguments, room=0), np.arange(11), batching)
+
+
+def test_a_card_that_states_no_limit_is_not_given_every_network_at_once():
+    class Card:
+        platform, memory_stats = "gpu", dict
+
+    with mock.patch.object(jax, "local_device_count", return_value=1):
+        silent = hardware._hardware_of(Card())
+    with hardware.pretending(silent):
+        assert 10 < plan.plan_batches(1000, 1000, 12, None).size < 100
 
 
 @pytest.fixture
@@ -153,14 +187,11 @@ def test_a_card_holds_no_more_arrays_than_the_batches_are_sized_for(use, p):
 
     program = card.compile_for_card(total if use == "jit" else jax.grad(total, (0, 1)), *np.ones(2))
     arrays = card.peak_bytes(program) / (batch_size * n**2 * 8)
-    assert arrays <= (costs.ARRAYS_PER_SOLVE if use == "jit" else costs.ARRAYS_PER_GRADIENT)
+    assert arrays <= (plan.ARRAYS_PER_SOLVE if use == "jit" else plan.ARRAYS_PER_GRADIENT)
 
 
-def test_a_batch_fills_half_of_a_card(monkeypatch):
-    small_card = costs.Hardware(is_card=True, devices=1, cores=2, memory=18 * 10**9)
-    monkeypatch.setattr(batches, "local_hardware", lambda: small_card)
-    batching = batches.plan_batches(1000, 500, 20, None)
-    assert batching.vectorised
+def test_a_batch_fills_half_of_a_card(on_a_card):
+    batching = plan.plan_batches(1000, 500, 20, None)
     assert 8.8e9 < batching.size * 20 * 8e6 <= 9e9
 
 

@@ -8,7 +8,9 @@ import pytest
 import reference
 
 import jaxcopy as jc
+from jaxcopy.ensembles import ensemble as driver
 from jaxcopy.ensembles import mixed
+from jaxcopy.solvers.plan import batches as plan
 
 
 def graphs():
@@ -63,18 +65,18 @@ def test_an_invalid_network_spoils_no_other(each_route):
 
 
 def test_a_generator_is_read_a_part_at_a_time(monkeypatch):
-    monkeypatch.setattr(mixed, "_MOST_WAITING_MEMBERS", 4)
-    alive, most, build = weakref.WeakSet(), [], jc.Model.from_network
+    monkeypatch.setattr(plan, "_LARGEST_PART", 4)
+    alive, most, convert = weakref.WeakSet(), [], driver.as_member
 
     def watched(*arguments):
-        alive.add(model := build(*arguments))
+        alive.add(member := convert(*arguments))
         most.append(len(alive))
-        return model
+        return member
 
-    monkeypatch.setattr(jc.Model, "from_network", watched)
+    monkeypatch.setattr(driver, "as_member", watched)
     found = jc.ensemble(jc.ring(n) for n in range(3, 33))
     np.testing.assert_allclose(found.t1, 1 / (1 - np.cos(2 * np.pi / np.arange(3, 33))), rtol=1e-9)
-    assert max(most) <= 8
+    assert max(most) <= 12
 
 
 def test_a_small_job_compiles_nothing(compilations):

@@ -14,6 +14,7 @@ PINNED = {
     Shape("scale-free", 100, degree=6): ("84293fb29538ecde", "e6703bfbc3e75d40"),
     Shape("geometric", 100, degree=5): ("1c1cd80ce2396bef", "880fb210f6a01c87"),
     Shape("watts-strogatz", 100, 0.2, 4): ("6aa071642201d084", "b64d7b05b8646722"),
+    Shape("power-law", 100, degree=4, exponent=2.5): ("514a4bdd3279925e", "e0bf06e977021fe6"),
 }
 
 
@@ -46,6 +47,19 @@ def test_a_draw_is_simple_and_has_its_mean_degree(shape):
     assert (weights == 1).all()
     assert (sources != targets).all()
     assert 2 * len(weights) / shape.n == pytest.approx(shape.mean_degree, rel=0.03)
+
+
+@pytest.mark.parametrize("exponent", [2, 2.5, 3, 4])
+def test_a_power_law_has_its_exponent_and_no_loop_or_repeat(exponent):
+    shape = Shape("power-law", 50_000, degree=10, exponent=exponent)
+    ends = families._power_law(shape, 0)
+    assert (ends[:, 0] < ends[:, 1]).all()
+    assert len(set((ends @ [shape.n, 1]).tolist())) == len(ends)
+    degrees = np.bincount(ends.ravel())
+    # Repeats are dropped mostly at the hubs, so the tail is read well below them.
+    low, high = (np.mean(degrees >= k) for k in (11, 32))
+    assert 1 + np.log(low / high) / np.log(31.5 / 10.5) == pytest.approx(exponent, abs=0.1)
+    assert degrees.sum() / shape.n == pytest.approx(10, rel=0.03 if exponent > 2 else 0.4)
 
 
 def test_a_torus_is_the_periodic_grid():

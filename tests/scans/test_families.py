@@ -9,7 +9,6 @@ import reference
 from matplotlib.figure import Figure
 
 import jaxcopy as jc
-from jaxcopy.ensembles import costs
 from jaxcopy.networks import families
 from jaxcopy.plot.scans import overview
 from jaxcopy.scans import run as driver
@@ -23,6 +22,7 @@ OWN = {
     "scale-free": {"degree": 4},
     "geometric": {"degree": 3},
     "watts-strogatz": {"p": 0.3, "degree": 4},
+    "power-law": {"degree": 3, "exponent": 2.5},
 }
 
 
@@ -41,7 +41,7 @@ def no_figure(monkeypatch):
 )
 def test_saved_times_and_elasticities_match_dense_b(tmp_path, monkeypatch, family, compiled):
     if compiled:
-        monkeypatch.setattr(costs, "_COMPILING_SECONDS", 0)
+        monkeypatch.setattr("jaxcopy.solvers.plan.batches.repays_compiling", lambda *_, **__: True)
     options = {"family": family, "m": 0.5, "c": 2, "seed": 4, "elasticities": True, **OWN[family]}
     jc.scan(9, realisations=2, out=tmp_path, **options)
     scan = jc.scan(9, realisations=3, out=tmp_path, **options)
@@ -75,8 +75,16 @@ def test_np_and_degree_are_other_ways_to_give_p():
     assert list(jc.scan(13, degree=4, realisations=1).ensembles) == [(13, 0.2, 1, 1)]
 
 
-def test_estimates_lie_within_their_errors_and_resume_exactly(tmp_path):
-    options = {"family": "regular", "degree": 6, "elasticities": True}
+@pytest.mark.parametrize(
+    "family",
+    [
+        {"family": "power-law", "degree": 6, "exponent": 2.8},
+        {"family": lambda n, seed: nx.random_regular_graph(6, n, seed)},
+    ],
+    ids=["power-law", "own"],
+)
+def test_estimates_lie_within_their_errors_and_resume_exactly(tmp_path, family):
+    options = family | {"elasticities": True}
     exact = jc.scan(150, realisations=3, **options).results
     options |= {"estimate": True, "rtol": 0.05}
     jc.scan(150, realisations=1, out=tmp_path, **options)
@@ -113,13 +121,15 @@ def test_a_folder_opens_but_does_not_grow_once_the_draws_have_changed(tmp_path, 
         ({"n": [10, 20], "np": [1, 2, 3]}, "$Np$", [1, 2, 3], ["$N$ = 10", "$N$ = 20"]),
         ({"n": [10, 20], "degree": [3, 4, 5]}, "mean degree", [3, 4, 5], ["$N$ = 10", "$N$ = 20"]),
         ({"n": 10, "family": "regular", "degree": [3, 4]}, "mean degree", [3, 4], []),
+        ({"n": 20, "family": "power-law", "degree": 4, "exponent": [2, 3]}, "exponent", [2, 3], []),
+        ({"n": [9, 20], "family": lambda n, seed: jc.ring(n)}, "$N$", [9, 20], []),
         ({"n": 10, "family": "ring", "m": [1, 2]}, "$m$", [1, 2], []),
         ({"n": 10, "family": "ring", "c": [1, 2, np.inf]}, "$c$", [1, 2], []),
     ],
 )
 def test_the_figure_shows_what_was_scanned(options, label, x, lines):
     scan = jc.scan(**options, realisations=1)
-    ax = overview(scan, [name for name in ("np", "degree") if name in options]).axes[0]
+    ax = overview(scan, [name for name in ("np", "degree", "exponent") if name in options]).axes[0]
     assert ax.get_xlabel() == label
     assert ax.containers[0][0].get_xdata().tolist() == x
     assert [text.get_text() for text in getattr(ax.get_legend(), "texts", [])] == lines

@@ -22,7 +22,7 @@ GRID = {"n": 10, "p": [0, 0.1], "realisations": 6}
 
 @pytest.fixture(autouse=True)
 def small_tasks(monkeypatch):
-    monkeypatch.setattr(tasks, "_LARGEST_TASK", 4)
+    monkeypatch.setattr("jaxcopy.solvers.plan.batches._LARGEST_PART", 4)
 
 
 @pytest.fixture
@@ -146,6 +146,23 @@ def test_a_second_writer_is_refused(tmp_path, no_figure):
     assert tries == [0, 4, 6, 10, 12]
 
 
+@pytest.mark.parametrize("locks", [True, False])
+def test_what_a_killed_scan_was_writing_is_removed(tmp_path, no_figure, monkeypatch, locks):
+    jc.scan(**GRID, out=tmp_path)
+    monkeypatch.setattr("jaxcopy.scans.folder._has_locks", lambda _: locks)
+    with monkeypatch.context() as killed:
+        killed.setattr(os, "replace", lambda *_: None)
+        killed.setattr(Path, "unlink", lambda *_, **__: None)
+        jc.scan(**GRID | {"realisations": 7}, out=tmp_path)
+    recent, *old = drafts = list(tmp_path.rglob("*.tmp"))
+    assert {draft.parent for draft in drafts} == {tmp_path, tmp_path / "parts"}
+    (tmp_path / ".mine.tmp").touch()
+    for path in (*old, tmp_path / ".mine.tmp"):
+        os.utime(path, (0, 0))
+    jc.scan(**GRID, out=tmp_path)
+    assert set(tmp_path.rglob("*.tmp")) == {tmp_path / ".mine.tmp", *[recent] * (not locks)}
+
+
 def test_a_damaged_part_is_named_and_can_be_replaced(tmp_path, no_figure):
     jc.scan(**GRID, out=tmp_path)
     part = tmp_path / "parts" / "n10_p0.1_m1.0_c1.0_0-3.npz"
@@ -201,8 +218,8 @@ def test_an_executor_works_in_the_precision_of_its_caller(float32):
 def test_a_failure_shows_in_the_tables_and_the_figure(monkeypatch):
     solve = tasks.solve_task
 
-    def fail_once(task, *arguments):
-        found = solve(task, *arguments)
+    def fail_once(task, work):
+        found = solve(task, work)
         if task.point.p and task.start:
             found["t2"][0], found["converged"][0], found["reasons"][0] = np.nan, False, "?"
         return found
@@ -256,6 +273,12 @@ def test_figures_draw_the_means_with_their_errors():
         ({"family": "regular", "p": None, "degree": 3, "n": 11}, "an even number"),
         ({"family": "scale-free", "p": None, "degree": 3}, "an even number"),
         ({"family": "geometric", "p": None, "degree": 8}, "at most 7"),
+        ({"family": "power-law", "p": None, "degree": 4}, "needs --exponent"),
+        ({"family": "power-law", "p": None, "degree": 4, "exponent": 1}, "exponent is 1"),
+        ({"family": "power-law", "p": None, "degree": 0.5, "exponent": 3}, "from 1 to n - 1"),
+        ({"exponent": 3}, "takes no --exponent"),
+        ({"family": "own", "p": None}, "Choose one of"),
+        ({"family": lambda n, seed: jc.ring(n)}, "Set p inside it"),
         ({"family": "torus", "p": None}, "Try 9 or 16"),
         ({"family": "torus", "p": None, "n": 9, "profile": True}, "no ring"),
         ({"profile": True, "estimate": True}, "Leave one out"),
