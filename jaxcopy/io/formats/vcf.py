@@ -33,7 +33,9 @@ from jaxcopy.io.tables.matrix.values import Grid
 _FIXED = ["CHROM", "POS", "ID", "REF", "ALT", "QUAL", "FILTER", "INFO", "FORMAT"]
 _CALLS_AT_ONCE = 250_000  # A few MB, whatever the number of variants.
 _LEAST_VARIANTS_AT_ONCE = 256  # With fewer, a product of matrices waits on memory.
+_HEAD = 2000  # Characters in which the format shows itself.
 _MAX_LINE = 100_000_000  # Characters: a hundred for each of a million individuals.
+_NO_ALLELE = 10**9  # Stands for a call that cannot be read. No record has so many.
 _SHEET_ROWS = 1_048_576  # Where a spreadsheet cuts a file short.
 _HEADER = re.compile(r'[\s,;"]*#?CHROM"? *?([\t,;| ])', re.IGNORECASE)
 _ALLELE = r"(?:\.|0|[1-9][0-9]{0,3})"
@@ -50,14 +52,16 @@ class _Record(NamedTuple):
 
 
 def is_vcf(path: Path) -> bool:
-    """By its name, or by its first line. A pipe cannot be read twice, so there the name alone tells."""
+    """By its name, or by its first lines. A pipe cannot be read twice, so there the name alone tells."""
     if format_suffix(path) in (".vcf", ".gvcf", ".bgz", ".bcf"):
         return True
     try:
         if not path.is_file():
             return False
         with _text(path) as text:
-            return "##fileformat=VCF" in text.readline(100)
+            return bool(
+                re.search(r"##fileformat=VCF|#CHROM\W+POS\W+ID\W+REF", text.read(_HEAD), re.IGNORECASE)
+            )
     except ValueError:  # The reader of tables will say what is wrong.
         return False
 
@@ -125,10 +129,12 @@ def _records(
         if not line or line.startswith("#"):
             if _HEADER.match(line) and line.split("\t") != header:
                 raise Refusal(f"Line {number} names other individuals. Join the files with bcftools merge.")
+            if line.count("\t") + 1 == len(header) and not _HEADER.match(line):
+                skipped["marked with #"] += 1
             continue
         if (count := line.count("\t") + 1) != len(header):
             raise Refusal(
-                f"On line {number}, there are {counted(count, 'cell')}, not {len(header)}: {quoted(line)}. "
+                f"On line {number}, {len(header)} cells are due, but it has {count}: {quoted(line)}. "
                 "If the file was cut short, fetch it again."
             )
         chromosome, _, _, _, others, _, verdict, _, keys, calls = line.split("\t", len(_FIXED))
@@ -152,7 +158,7 @@ def _add_block(block: list[_Record], names: list[str], found: Divergences) -> No
     calls = np.fromiter(map(numbering.__getitem__, cells), np.intp).reshape(len(block), -1)
     alleles = np.array([record.alleles for record in block])
     copies = [
-        list(map(int, re.findall(r"\d+", call))) if _CALL.fullmatch(call) else [_MAX_LINE]
+        list(map(int, re.findall(r"\d+", call))) if _CALL.fullmatch(call) else [_NO_ALLELE]
         for call in numbering
     ]
     highest = np.array([max(held, default=0) for held in copies])

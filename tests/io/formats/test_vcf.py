@@ -52,6 +52,7 @@ RESAVED = {
     "Notepad": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "PowerShell": TEXT.replace("\n", "\r\n").encode("utf-16"),
     "spaces": TEXT.replace("\t", "   ").encode(),
+    "no preamble": TEXT.removeprefix(TOP).encode(),
     "joined": (TEXT + TEXT).encode(),
     **{f"sheet{k}": as_spreadsheet(TEXT, separator) for k, separator in enumerate("\t,;")},
 }
@@ -76,9 +77,12 @@ def test_a_bed_of_the_same_calls_agrees(saved, tmp_path):
 def test_what_is_skipped_is_counted(saved, caplog):
     calls = ["0/0", "1/1", "0/0", "1/1"]
     more = 2 * record(calls, verdict="q10;s50") + record(calls, chromosome="chrX") + record("1234", keys="DP")
+    more += record(calls, chromosome="#REF!")
     np.testing.assert_allclose(jc.read_observed(saved(TEXT + more, "x.vcf"), NAMES), EXPECTED)
     assert re.search(
-        "2 records whose FILTER failed.*1 record whose FORMAT.*1 variant on sex", caplog.text, re.S
+        "2 records whose FILTER failed.*1 record whose FORMAT.*1 record marked.*1 variant on sex",
+        caplog.text,
+        re.S,
     )
 
 

@@ -11,8 +11,7 @@ from jaxcopy.io.common.files import quoted
 
 # Keyboards offer several rings for a degree, and a spreadsheet that misreads UTF-8 puts an Â before them.
 DEGREE = "Â?[°º˚]"
-FRACTION = re.compile(r"[.,]\d*[1-9]")
-_NUMBER = r"\d{1,9}(?:[.,]\d*)?"
+_NUMBER = r"\d{1,9}(?:[.,]\d*)?(?:e[-+]\d\d?)?"
 _SIDE = "north|south|east|west|[NSEW]"
 _MINUTE = "'\u2032\u2019\u00b4"
 _ANGLE = re.compile(
@@ -47,6 +46,11 @@ def parse_angle(cell: str) -> Angle | None:
     side = (match["before"] or match["after"] or "")[:1].upper()
     in_degrees = len(parts) > 1 or bool(re.search(DEGREE, cell) or (side and size <= 360))
     return Angle(size if match["sign"] in (None, "+") else -size, side, in_degrees)
+
+
+def is_whole(cell: str) -> bool:
+    angle = parse_angle(cell)
+    return bool(angle and angle.value.is_integer())
 
 
 def is_coordinate(cell: str) -> bool:

@@ -14,7 +14,7 @@ from jaxcopy.io.common.files import counted, quoted
 from jaxcopy.io.common.labels import Index
 from jaxcopy.io.common.options import DecimalMark
 from jaxcopy.io.common.words import are_paired_names, words
-from jaxcopy.io.tables.places.angles import DEGREE, FRACTION, Angle, parse_angle, parse_angles, signed
+from jaxcopy.io.tables.places.angles import DEGREE, Angle, is_whole, parse_angle, parse_angles, signed
 from jaxcopy.io.tables.places.columns import COMPASS, FLAT, LABEL, LONLAT, Columns, title_words
 from jaxcopy.io.tables.rows import Table
 
@@ -157,7 +157,7 @@ def _lettered_columns(columns: Columns, index: Index) -> list[int]:
     def is_lettered(k: int) -> bool:
         cells = [cell for cell in columns.body.column(k) if cell]
         are_names = k == 0 and not columns.header[k] and len(set(cells)) == len(columns.body.rows)
-        if are_names or index.keys() >= set(map(site_key, cells)):
+        if are_names or (cells and index.keys() >= set(map(site_key, cells))):
             return False
         has_letters = mostly(lambda cell: _COMPASS_CELL.fullmatch(cell.casefold().strip(".°")), cells)
         is_switch = (
@@ -179,7 +179,7 @@ def _with_subdivisions(columns: Columns, named: list[int], lonlat: bool) -> list
                 (k in named or k == parts[-1] + 1)
                 and title & unit
                 and title <= unit | _HARMLESS | columns.titles[named[0]]
-                and any(part and not FRACTION.search(whole) for whole, part in rows)
+                and any(part and is_whole(whole) for whole, part in rows)
             ):
                 parts.append(k)
                 break
@@ -206,7 +206,7 @@ def _checked(columns: Columns, parts: list[list[int]], lettered: list[int], in_d
     # Whole degrees, beside two columns that stay below 60.
     last = [cell for part in parts for cell in columns.body.column(part[-1])]
     has_marks = in_degrees or any(re.search(DEGREE, cell) for cell in last)
-    if has_marks and not any(FRACTION.search(cell) or re.search(r"\d\D+[1-9]", cell) for cell in last):
+    if has_marks and all(map(is_whole, filter(parse_angle, last))):
         spare = columns.besides(axes.columns + columns.titled(LABEL))
         small = [k for k in spare if k and mostly(_could_be_minutes, columns.body.column(k))]
         if len(small) > 1:
@@ -230,9 +230,9 @@ def _side_columns(columns: Columns, lettered: list[int]) -> list[int | None]:
         cells = {cell.casefold() for cell in columns.body.column(k)} - NO_VALUE
         axis = next((axis for axis in (0, 1) if cells <= COMPASS[axis]), None)
         is_plain = columns.titles[k] <= _DIRECTION.union(_HARMLESS, *_AXIS_WORDS)
-        if axis is not None and is_plain and found[axis] is None:
+        if cells and axis is not None and is_plain and found[axis] is None:
             found[axis] = k
-        elif not cells <= {"n", "north", "e", "east", "y"}:
+        elif not (cells and cells <= {"n", "north", "e", "east", "y"}):
             _ask(
                 columns.header[k] or f"column {k + 1}",
                 "may hold the side of the globe",

@@ -8,7 +8,7 @@ from jaxcopy.io.common.cells import is_number, is_value, mostly, site_key, site_
 from jaxcopy.io.common.files import quoted
 from jaxcopy.io.common.labels import Index, individual_names, label_positions
 from jaxcopy.io.common.words import words
-from jaxcopy.io.tables.places.angles import DEGREE, FRACTION, is_coordinate, parse_angle
+from jaxcopy.io.tables.places.angles import DEGREE, is_coordinate, is_whole, parse_angle
 from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table, commented_names
 
 # The words that head each kind of column. Coordinates have one set for x, and one for y.
@@ -75,7 +75,9 @@ def _has_row_names(body: Table, header: list[str]) -> bool:
 
     def fits(title: set[str], cells: list[str]) -> bool:
         if title & LABEL or not title:
-            return not mostly(lambda cell: is_number(cell) and FRACTION.search(cell), cells)
+            return not mostly(
+                lambda cell: is_number(cell) and parse_angle(cell) and not is_whole(cell), cells
+            )
         return title.isdisjoint(_KNOWN) or mostly(is_coordinate, cells)
 
     names = body.column(0)
