@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,7 +16,7 @@ from jax import Array
 from jaxcopy.backend import on_host, to_device, to_host, unsent
 from jaxcopy.backend.random import on_host_if_known
 from jaxcopy.checks import non_negative, per_site, whole_number
-from jaxcopy.ensembles import small_worlds
+from jaxcopy.ensembles import small_worlds, transformed
 from jaxcopy.ensembles.cores import in_order, in_pieces
 from jaxcopy.ensembles.members import Columns, Goal, Rates, Row, as_columns, attempt, join, pick
 from jaxcopy.ensembles.mixed import solve_stream
@@ -25,7 +26,7 @@ from jaxcopy.networks.families import Shape
 from jaxcopy.networks.generators import checked_key, checked_probability
 from jaxcopy.networks.network import Network, given_labels, incoming_weights, require_network
 from jaxcopy.precision import tolerance
-from jaxcopy.solvers.plan.batches import ARRAYS_PER_SOLVE, part_size, route_of_worlds
+from jaxcopy.solvers.plan.batches import ARRAYS_PER_SOLVE, is_plain_call, part_size, route_of_worlds
 from jaxcopy.tracing import dropped, is_traced, pytree
 
 
@@ -99,6 +100,9 @@ def ensemble(
     network that is not valid, or misses `rtol`, is NaN and spoils no other. A `RuntimeWarning` reports it,
     and `reasons` says why.
 
+    T1, T2 and their ratio can be differentiated by m and c. One number for each costs a fraction of a solve,
+    and its second derivatives are NaN. One for each site compiles a program for each network.
+
     Args:
         networks: `Network`s or networkx graphs. A generator is read a part at a time.
         m: the rate at which a site copies, per unit of time: one number, or one for each site.
@@ -111,7 +115,7 @@ def ensemble(
         An `Ensemble`, in the order of `networks`, at site size 1.
 
     Raises:
-        ValueError: if there is no network, or an argument is out of range or traced.
+        ValueError: if there is no network, an argument is out of range, or a network is traced.
 
     Example:
         >>> found = jc.ensemble((networkx.star_graph(k) for k in (5, 50)), elasticities=True)
@@ -120,24 +124,20 @@ def ensemble(
     """
     if _is_graph(networks) or isinstance(networks, str) or not isinstance(networks, Iterable):
         raise ValueError(f"networks is a {type(networks).__name__}. Give a list of networks, or a generator.")
-    if is_traced(m, c):
-        raise ValueError(_NOT_TRACEABLE)
     # The networks are not read yet, so m and c can be checked only against each other's length.
     length = max(np.size(non_negative("m", m)), np.size(non_negative("c", c, infinite=True)))
     rates = checked_rates(length, m, c)
     goal = Goal(tolerance(rtol), elasticities=bool(elasticities))
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    rows = solve_stream((as_member(network, goal) for network in networks), rates, goal, batch_size)
-    if not rows:
+    members = (as_member(network, goal) for network in networks)
+    if (first := next(members, None)) is None:
         raise ValueError("networks is empty. Give at least one; a generator can be read only once.")
-    columns = as_columns(rows)
-    warn_of_failures(columns["reasons"], "networks")
+    if is_plain_call(m, c):
+        columns = as_columns(solve_stream(itertools.chain([first], members), rates, goal, batch_size))
+    else:
+        columns = transformed.solve([first, *members], rates, goal, batch_size)
+    warn_of_failures(columns.get("reasons", ()), "networks")
     return as_ensemble(columns, send=True)
-
-
-_NOT_TRACEABLE = (
-    "ensemble runs on the host, so it cannot be traced. For derivatives by m and c, use elasticities=True."
-)
 
 
 def _is_graph(value: Any) -> bool:
@@ -148,7 +148,9 @@ def _is_graph(value: Any) -> bool:
 def as_member(network: Any, goal: Goal) -> Network | Row:
     """A `Network` that holds NumPy's arrays, and so can be sent to a worker; or a row that says why not."""
     if isinstance(network, Network) and is_traced(unsent(network)):
-        raise ValueError(_NOT_TRACEABLE)
+        raise ValueError(
+            "A network is traced, but ensemble reads them on the host. Map timescales with jax.vmap."
+        )
 
     def convert() -> Any:
         with on_host():
@@ -249,7 +251,8 @@ def as_ensemble(columns: Columns, *, send: bool = False) -> Ensemble:
     arrays: dict[str, Any] = {
         name: column for name, column in columns.items() if name not in ("reasons", "digest")
     }
-    return Ensemble(**(to_device(arrays) if send else arrays), reasons=tuple(columns["reasons"].tolist()))
+    reasons = tuple(columns["reasons"].tolist()) if "reasons" in columns else None
+    return Ensemble(**(to_device(arrays) if send else arrays), reasons=reasons)
 
 
 def warn_of_failures(reasons: Sequence[str] | np.ndarray, members: str) -> None:

@@ -101,6 +101,13 @@ def test_bad_arguments_are_named(options, message):
         jc.ensemble(**{"networks": [jc.ring(4)]} | options)
 
 
-def test_a_traced_call_names_the_remedy():
-    with pytest.raises(ValueError, match="elasticities=True"):
-        jax.grad(lambda c: jc.ensemble([jc.ring(4)], c=c).t2.sum())(1.0)
+@pytest.mark.slow
+def test_a_card_compiles_once_for_nearby_sizes_and_only_if_that_repays(on_a_card, compilations, monkeypatch):
+    networks = [nx.random_labeled_tree(n, seed=n) for n in range(17, 25)]
+    expected = np.asarray(jc.ensemble(networks).t2)
+    assert not compilations
+    monkeypatch.setattr(plan, "_COMPILING_SECONDS", 0)
+    monkeypatch.setattr(mixed, "solve_alone", lambda *_: pytest.fail("The batch missed."))
+    np.testing.assert_allclose(jc.ensemble(networks).t2, expected, rtol=2e-9)
+    np.testing.assert_allclose(jc.ensemble(networks[:1:-1], c=1.0).t2, expected[:1:-1], rtol=2e-9)
+    assert len(compilations) == 1

@@ -118,6 +118,25 @@ def route_of_worlds(
     return "compiled" if batch_size or repays_compiling(n, count, padded=False) else "host"
 
 
+def is_plain_call(*values: Any) -> bool:
+    """Whether no transformation is at work, so that a stream of networks can be solved as it is read."""
+    return not is_staged(*values)
+
+
+def route_of_networks(
+    most_sites: int, values: Any, *, by_site: bool
+) -> Literal["traced", "callback", "host"]:
+    """Where known networks are solved under a transformation. `values` are m and c without their derivatives.
+
+    The host knows no derivative `by_site`. In a callback it may not use JAX, as a large network would.
+    """
+    if by_site:
+        return "traced"
+    if not is_staged(values):
+        return "host"
+    return "callback" if most_sites <= _MOST_STACKED_SITES else "traced"
+
+
 class Batching(NamedTuple):
     """How the members of one ensemble are divided among devices and compiled batches."""
 
