@@ -71,7 +71,7 @@ def parse_angles(cells: Sequence[str], where: Callable[[int], str]) -> list[Angl
 
 def signed(angles: Sequence[Angle], sides: str, default: str, where: Callable[[int], str]) -> np.ndarray:
     """The values along one axis, whose `sides` are "EW" or "NS". The header may name a `default` side."""
-    plus, minus = sides
+    plus, minus = sides[0], sides[1]
     some_minus = any(angle.side == minus for angle in angles)
     for k, (value, side, _) in enumerate(angles):
         if side and side not in sides:
