@@ -23,6 +23,10 @@ _HOMES = {
     "Timescales": "coalescent.results",
     "Quasistationary": "coalescent.results",
     "third_timescale": "coalescent.third",
+    "merger_timescale": "coalescent.genealogy",
+    "mean_genealogy": "coalescent.genealogy",
+    "MeanGenealogy": "coalescent.genealogy",
+    "fixation_slope": "coalescent.selection",
     "ring_profile": "coalescent.summaries",
     "fst": "coalescent.summaries",
     "critical_benefit_cost": "coalescent.summaries",
@@ -62,8 +66,12 @@ if TYPE_CHECKING:  # The same names again, for editors and type checkers, which 
     from jaxcopy.coalescent.coalescence_rate import CoalescenceRate as CoalescenceRate
     from jaxcopy.coalescent.coalescence_rate import coalescence_rate as coalescence_rate
     from jaxcopy.coalescent.diversity import diversity as diversity
+    from jaxcopy.coalescent.genealogy import MeanGenealogy as MeanGenealogy
+    from jaxcopy.coalescent.genealogy import mean_genealogy as mean_genealogy
+    from jaxcopy.coalescent.genealogy import merger_timescale as merger_timescale
     from jaxcopy.coalescent.results import Quasistationary as Quasistationary
     from jaxcopy.coalescent.results import Timescales as Timescales
+    from jaxcopy.coalescent.selection import fixation_slope as fixation_slope
     from jaxcopy.coalescent.sensitivity import Sensitivity as Sensitivity
     from jaxcopy.coalescent.sensitivity import sensitivity as sensitivity
     from jaxcopy.coalescent.steady import coalescence_times as coalescence_times

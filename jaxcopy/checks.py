@@ -67,6 +67,23 @@ def per_site(name: str, value: Any, num_sites: int, *, infinite: bool = False) -
     return jnp.broadcast_to(array, (num_sites,)) if is_traced(array) else np.full(num_sites, array)
 
 
+def site_numbers(sites: Any, num_sites: int, *, several: bool = False) -> Any:
+    """The sites of a sample of two or more, or of `several` samples in rows: a NumPy array, or a tracer."""
+    try:
+        given = jnp.asarray(sites) if is_traced(sites) else np.asarray(sites)
+    except ValueError:  # Rows of different lengths.
+        given = np.zeros(())
+    fits = 1 <= given.ndim <= 1 + several and given.size and given.shape[-1] >= 2
+    if not fits or given.dtype.kind not in "iu":
+        raise ValueError(
+            f"sites is {sites!r:.60}. Give a list of two or more site numbers (places in model.labels)"
+            f"{', or several such lists of one length' * several}."
+        )
+    if not is_traced(given) and (bad := given[(given < 0) | (given >= num_sites)]).size:
+        raise ValueError(f"sites holds {bad[0]}, but the sites are numbered from 0 to {num_sites - 1}.")
+    return given.astype(np.int32)
+
+
 def on_device(array: Any) -> Array:
     """A copy on the device of an array that its owner may go on changing."""
     copy: Any = array if is_traced(array) else np.array(array)

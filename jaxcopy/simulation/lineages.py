@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend import select
-from jaxcopy.checks import non_negative, per_site, whole_number
+from jaxcopy.checks import non_negative, per_site, site_numbers, whole_number
 from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.simulation.backward.ancestry import Ancestry, EventRates, at_present, event_rates, next_event
 from jaxcopy.solvers.estimate.randomness import draw, open_stream
-from jaxcopy.tracing import is_traced, pytree, without_derivative
+from jaxcopy.tracing import pytree, without_derivative
 
 _LINEAGES_AT_ONCE = 4096  # Over all lanes, so that a step's arrays are of one size whatever the sample.
 _EVENTS_PER_ROUND = 16  # Between looks for lanes that have ended. A look copies results, and a GPU waits.
@@ -123,7 +123,7 @@ def simulate_lineages(
     """
     require_model(model)
     stream, replicates = open_stream(key), whole_number("replicates", replicates)
-    sites = _checked_sites(sites, model.num_sites)
+    sites = jnp.asarray(site_numbers(sites, model.num_sites))
     mutation_rate = per_site("mutation_rate", mutation_rate, model.num_sites)
     time_limit = non_negative("time_limit", time_limit, infinite=True)
     if time_limit.shape:
@@ -175,14 +175,3 @@ def _genealogies(lanes: Ancestry) -> Genealogies:
     return Genealogies(
         lanes.merger_times, lanes.mergers.swapaxes(0, 1), lanes.species, finished, lanes.events
     )
-
-
-def _checked_sites(sites: Any, num_sites: int) -> Array:
-    given = jnp.asarray(sites) if is_traced(sites) else np.asarray(sites)
-    if given.ndim != 1 or given.size < 2 or given.dtype.kind not in "iu":
-        raise ValueError(
-            f"sites is {sites!r:.60}. Give a list of two or more site numbers (places in model.labels)."
-        )
-    if not is_traced(given) and (bad := given[(given < 0) | (given >= num_sites)]).size:
-        raise ValueError(f"sites holds {bad[0]}, but the sites are numbered from 0 to {num_sites - 1}.")
-    return jnp.asarray(given, jnp.int32)
