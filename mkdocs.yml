@@ -1,3 +1,4 @@
+# The settings of Zensical, which reads this format: python -m zensical build --strict
 site_name: jaxcopy
 site_description: Neutral copying on networks, in JAX
 
@@ -30,12 +31,10 @@ nav:
       - development.md
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
 
 extra_css: [site.css]
-hooks: [docs/mathml.py]
 exclude_docs: |
   *.py
   __pycache__/
@@ -46,6 +45,7 @@ validation:
 
 markdown_extensions:
   - pymdownx.arithmatex: {generic: true}
+  - docs.mathml:MathML
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
