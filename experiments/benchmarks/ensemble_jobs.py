@@ -6,36 +6,20 @@ Each prints its answers as JSON. All find T1 and T2 to 1e-9 at m = c = 1.
 """
 
 import json
+import os
 import sys
 import time
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, eigsh
+
+from experiments.benchmarks.script import one_by_one
 
 SIZES, CHANCES, REALISATIONS = (12, 24, 48, 96, 192), (0.01, 0.1), 100
-SHIFT = 2.5  # Without one, ARPACK's first product would throw away its good start.
 
 
-def one_by_one(adjacencies, basis: int = 20) -> np.ndarray:
-    """T1 and T2 of each network at m = c = 1, on the symmetric operator with one product a step."""
-    times = []
-    for links in adjacencies:
-        n, root = len(links), np.sqrt(links.sum(1))
-        single = links / np.outer(root, root) - np.eye(n)
-
-        shifted = single + SHIFT / 2 * np.eye(n)
-
-        def pair(flat, shifted=shifted, n=n):
-            moved = shifted @ flat.reshape(n, n)
-            result = (moved + moved.T).ravel()
-            result[:: n + 1] -= flat[:: n + 1]
-            return result
-
-        operator, start = LinearOperator((n * n, n * n), pair, dtype=float), np.outer(root, root).ravel()
-        # The eigenvalue's error is the square of this residual, which leaves it good to 1e-9.
-        leading = eigsh(operator, 1, which="LA", v0=start, ncv=basis, tol=1e-6, return_eigenvectors=False)
-        times.append((-1 / np.linalg.eigvalsh(single)[-2], 1 / (SHIFT - leading[0])))
-    return np.array(times).T
+def clocks() -> np.ndarray:
+    """The wall time, and the CPU time of this process with its children that have ended."""
+    return np.array([time.perf_counter(), sum(os.times()[:4])])
 
 
 def scan() -> dict:
@@ -61,11 +45,12 @@ def scale_free(side: str, count: int = 1000) -> dict:
         from jaxcopy import ensemble
 
         jax.config.update("jax_enable_x64", True)
-        start, found = time.perf_counter(), ensemble(graphs)
+        start, found = clocks(), ensemble(graphs)
         times = np.array([found.t1, found.t2])
     else:
-        start, times = time.perf_counter(), one_by_one(map(networkx.to_numpy_array, graphs))
-    return {"seconds": time.perf_counter() - start, "times": times.tolist()}
+        start, times = clocks(), one_by_one(map(networkx.to_numpy_array, graphs))
+    seconds, busy = clocks() - start
+    return {"seconds": seconds, "cores": busy / seconds, "times": times.tolist()}
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 
 from experiments.benchmarks import jobs
-from experiments.benchmarks.harness import Row, in_new_process, require_agreement
+from experiments.benchmarks.harness import Row, cores_used, in_new_process, require_agreement
 
 _SHORT = 8.0  # Seconds. A shorter job is noisy, so the two sides take turns, and each counts its best run.
 _TURNS = 6
@@ -21,5 +21,6 @@ def measure() -> Iterator[Row]:
         for _ in range(_TURNS * (peer[0]["seconds"] < _SHORT)):
             ours.append(run(job, "jaxcopy"))
             peer.append(run(job, "scipy", one_blas_thread=True))  # That suits it on small networks.
-        seconds, peer_seconds = (min(each["seconds"] for each in side) for side in (ours, peer))
-        yield Row(job, seconds, 0, "SciPy's ARPACK", peer_seconds)
+        best, peers_best = (min(side, key=lambda each: each["seconds"]) for side in (ours, peer))
+        note = cores_used(best["cores"], peers_best["cores"])
+        yield Row(job, best["seconds"], 0, "SciPy's ARPACK", peers_best["seconds"], note)

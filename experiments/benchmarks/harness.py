@@ -121,6 +121,11 @@ def first_run(*arguments: str) -> Row:
     return Row(f"`{case}`", ours, 0, "import jax", floor, is_yardstick=True)
 
 
+def cores_used(ours: float, theirs: float) -> str:
+    """A note on each side's CPU time over its wall time."""
+    return f"cores used: {ours:.1f} against {theirs:.1f}"
+
+
 def require_agreement(ours: Any, theirs: Any, rtol: float) -> None:
     """A comparison counts only if both sides found the same answer."""
     np.testing.assert_allclose(ours, theirs, rtol=rtol)

@@ -13,9 +13,8 @@ import time
 import networkx as nx
 import numpy as np
 import scipy.sparse
-from scipy.sparse.linalg import LinearOperator, eigs, eigsh
 
-SHIFT = 2.5  # Without one, ARPACK's first product would throw away its good start.
+from experiments.benchmarks.script import by_scipy
 
 
 def animal_groups():
@@ -50,35 +49,6 @@ JOBS = {
 }
 
 
-def by_scipy(w):
-    n, strength, symmetric = w.shape[0], w.sum(axis=0), (w != w.T).nnz == 0
-    root = np.sqrt(strength) if symmetric else np.ones(n)
-    w = w.toarray() if n < 150 else w
-    hops = w.T * (root / strength)[:, None] / root
-    shifted = (
-        hops + (SHIFT / 2 - 1) * np.eye(n)
-        if n < 150
-        else (hops + (SHIFT / 2 - 1) * scipy.sparse.eye_array(n)).tocsr()
-    )
-
-    def pair(flat):
-        moved = shifted @ flat.reshape(n, n)
-        result = (moved + moved.T).ravel()
-        result[:: n + 1] -= flat[:: n + 1]
-        return result
-
-    b = LinearOperator((n * n, n * n), pair, dtype=float)
-    options = {"v0": np.outer(root, root).ravel(), "return_eigenvectors": False}
-    if not symmetric:
-        second = np.sort(np.linalg.eigvals(shifted).real)[-2]
-        leading = eigs(b, 1, which="LR", tol=1e-11, **options)[0].real
-    else:
-        second = np.linalg.eigvalsh(shifted)[-2] if n < 150 else eigsh(shifted, 2, which="LA", tol=1e-9)[0][0]
-        # The eigenvalue's error is the square of this residual, over the gap.
-        leading = eigsh(b, 1, which="LA", tol=1e-7, ncv=20 if n < 150 else 12, **options)[0]
-    return 1 / (SHIFT / 2 - second), 1 / (SHIFT - leading)
-
-
 def with_jaxcopy():
     import jax
 
@@ -97,6 +67,9 @@ if __name__ == "__main__":
     job, side = sys.argv[1:]
     matrices = [scipy.sparse.csr_array(w, dtype=float) for w in JOBS[job]()]
     solve = by_scipy if side == "scipy" else with_jaxcopy()
-    start = time.perf_counter()
+    start, busy = time.perf_counter(), time.process_time()
     answers = [solve(w) for w in matrices]
-    print(json.dumps({"seconds": time.perf_counter() - start, "answers": answers}))
+    seconds = time.perf_counter() - start
+    print(
+        json.dumps({"seconds": seconds, "cores": (time.process_time() - busy) / seconds, "answers": answers})
+    )

@@ -12,7 +12,7 @@ import pytest
 import reference
 
 import jaxcopy as jc
-from experiments.benchmarks.ensemble_jobs import one_by_one
+from experiments.benchmarks.script import one_by_one
 from jaxcopy.backend import hardware
 from jaxcopy.backend.random import HostKey
 from jaxcopy.ensembles import batches, members, small_worlds
