@@ -12,7 +12,18 @@ Code that runs on both engines keeps three rules:
 - `~` only on the comparisons of arrays, since for a Python bool it gives -1 or -2.
 """
 
-from jaxcopy.backend.arrays import inner, least_at, log_sum_exp, masked, matmul, overwrite, put, transposed
+from jaxcopy.backend.arrays import (
+    inner,
+    least_at,
+    log_sum_exp,
+    masked,
+    matmul,
+    overwrite,
+    put,
+    rounding,
+    transposed,
+    weighted_columns,
+)
 from jaxcopy.backend.deferred import Deferrable, deferred, unsent
 from jaxcopy.backend.devices import (
     MOST_ROWS_FOR_ONE_CORE,
@@ -24,8 +35,10 @@ from jaxcopy.backend.devices import (
 from jaxcopy.backend.engines import Engine, compiled, evaluate, kernel, workspace_like
 from jaxcopy.backend.hardware import Hardware, default_device, local_hardware, pretending
 from jaxcopy.backend.loops import (
+    bounded_loop,
     cond,
     fori_loop,
+    known_or,
     placeholder,
     scan,
     select,
@@ -43,6 +56,7 @@ __all__ = [
     "Engine",
     "Hardware",
     "blas_threads_for",
+    "bounded_loop",
     "compiled",
     "cond",
     "default_device",
@@ -54,6 +68,7 @@ __all__ = [
     "is_on_host",
     "is_staged",
     "kernel",
+    "known_or",
     "least_at",
     "local_hardware",
     "log_sum_exp",
@@ -66,6 +81,7 @@ __all__ = [
     "prefers_device",
     "pretending",
     "put",
+    "rounding",
     "scan",
     "select",
     "shortcut",
@@ -75,6 +91,7 @@ __all__ = [
     "try_in_turn",
     "unsent",
     "update_if",
+    "weighted_columns",
     "while_loop",
     "workspace_like",
     "xp",

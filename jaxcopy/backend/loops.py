@@ -22,6 +22,28 @@ def while_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T)
     return state
 
 
+def bounded_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: T, *widths: int) -> T:
+    """A `while_loop` with derivatives in both modes. Traced, it stops after the product of `widths` steps.
+
+    It is then a nest of scans that skip their work once it is done. A gradient stores the sum of `widths`
+    states, and computes the rest again.
+    """
+    if is_on_host():
+        return while_loop(unfinished, step, state)
+    width, *inner = widths
+
+    def block(state: T) -> T:
+        return bounded_loop(unfinished, step, state, *inner) if inner else step(state)
+
+    guarded = jax.checkpoint(lambda state: update_if(unfinished(state), block, state), prevent_cse=False)
+    return lax.scan(lambda state, _: (guarded(state), None), state, length=width)[0]
+
+
+def known_or(count: Any, most: int) -> int:
+    """A count from within a loop, to size an array by. A compiled loop has one shape, and gets `most`."""
+    return int(count) if is_on_host() else most
+
+
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, T], T], state: T) -> T:
     if not is_on_host():
         return lax.fori_loop(start, stop, step, state)

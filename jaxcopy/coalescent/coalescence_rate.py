@@ -5,15 +5,16 @@ from typing import Any
 
 from jax import Array
 
-from jaxcopy.backend import evaluate, to_device, to_host, xp
-from jaxcopy.checks import non_negative
+from jaxcopy.backend import evaluate, to_device, xp
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.errors import UndefinedError
+from jaxcopy.model.epochs.epoch import Moment
+from jaxcopy.model.epochs.reach import can_merge, sure_merger
 from jaxcopy.model.history import History, deme_numbers, epochs
-from jaxcopy.model.history_reach import can_merge
 from jaxcopy.model.model import Model
 from jaxcopy.precision import tolerance
-from jaxcopy.solvers.history import Curves, curves
+from jaxcopy.solvers.history.progress import Progress
+from jaxcopy.solvers.history.sweeps import curves
 from jaxcopy.tracing import is_traced, pytree
 
 
@@ -63,7 +64,8 @@ def coalescence_rate(
         survival has underflowed to 0.
 
     Raises:
-        UndefinedError: if the two lineages can never meet, or merge at once because c is infinite.
+        UndefinedError: if the two lineages can never meet, or an infinite c has surely merged them by one
+            of the times.
         ConvergenceError: if `rtol` is missed. Under `jit`, `vmap` or `grad` the curves are NaN instead.
         TooLargeError: if the N x N arrays would not fit in memory.
 
@@ -77,30 +79,38 @@ def coalescence_rate(
     if not isinstance(model, Model | History):
         raise ValueError(f"model is a {type(model).__name__}. Give a Model or a History.")
     history = model if isinstance(model, History) else History.from_epochs([0], [model])
-    rtol, times, demes = tolerance(rtol), non_negative("times", times), deme_numbers(history, pair)
-    if times.ndim != 1 or not times.size:
-        raise ValueError(f"times has shape {times.shape}. Give a list of one or more times.")
+    rtol, times, demes = tolerance(rtol), Moment.of("times", times), deme_numbers(history, pair)
+    if times.rounded.ndim != 1 or not times.rounded.size:
+        raise ValueError(f"times has shape {times.rounded.shape}. Give a list of one or more times.")
     if not is_traced(history):
-        _require_a_rate(history, demes)
+        _require_a_rate(history, demes, times)
     result, error = evaluate(_result, curves(epochs(history), demes, times, rtol), rtol)
     require_converged(error, rtol, "The coalescence rate")
     return to_device(result)
 
 
-def _require_a_rate(history: History, demes: tuple[int, int]) -> None:
+def _require_a_rate(history: History, demes: tuple[int, int], times: Moment) -> None:
     first, second = (history.labels[deme] for deme in demes)
     if not can_merge(epochs(history), *demes):
         raise UndefinedError(
             f"Lineages from {first!r} and {second!r} can never meet in a deme with c > 0. Give them a common "
             "ancestor or migration, or choose another pair."
         )
-    if first == second and to_host(epochs(history)[0].c)[demes[0]] == float("inf"):
+    if (epoch := sure_merger(epochs(history), *demes)) is None:
+        return
+    if epoch is epochs(history)[0]:
         raise UndefinedError(
             f"c is infinite on {first!r}, so two lineages there merge at once. Choose two sites."
         )
+    if not is_traced(times) and (evaluate(Moment.since, times, epoch.start) >= 0).any():
+        raise UndefinedError(
+            f"Lineages from {first!r} and {second!r} are still on one deme at time "
+            f"{float(epoch.start.rounded):g}, when its c becomes infinite and every pair merges. From then "
+            "on the survival is 0, and the rate is undefined. Ask for earlier times."
+        )
 
 
-def _result(found: Curves, rtol: Array) -> tuple[CoalescenceRate, Array]:
+def _result(found: Progress, rtol: Array) -> tuple[CoalescenceRate, Array]:
     error = xp.where(xp.isnan(found.rate + found.log_survival).any(), xp.inf, found.error)
     factor = one_or_nan(error <= rtol)
     return CoalescenceRate(factor * found.rate, factor * xp.exp(found.log_survival), error <= rtol), error

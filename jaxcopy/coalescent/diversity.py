@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.backend import evaluate, prefers_device, to_device, xp
+from jaxcopy.backend import evaluate, to_device, xp
 from jaxcopy.checks import non_negative
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules.modes import Rates
@@ -20,6 +20,7 @@ from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import derivative_tolerance, tolerance
 from jaxcopy.solvers.evolution import evolved
 from jaxcopy.solvers.linear_system import by_either_resolvent, require_room
+from jaxcopy.solvers.plan.engines import dense_engine
 from jaxcopy.tracing import is_traced
 
 
@@ -92,7 +93,7 @@ def _within_bounds(h: Array, peak: Array, starts_level: bool) -> Array:
 def _evolve(model: Prepared, start: Array, times: Array, rtol: float, transposed: bool = False) -> Solved:
     def attempt(spectral: bool) -> Solved:
         arguments = (model, start, times, rtol, spectral, transposed)
-        return evaluate(evolved, *arguments, static=(4, 5), on_device=prefers_device(model.size))
+        return dense_engine(model.size, model, start, times, rtol).run(evolved, *arguments, static=(4, 5))
 
     return by_either_resolvent(model, attempt, rtol)
 

@@ -16,7 +16,7 @@ from jaxcopy.model.model import Model, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import derivative_tolerance, epsilon, tolerance
-from jaxcopy.solvers.history import mean_times
+from jaxcopy.solvers.history.sweeps import mean_times
 from jaxcopy.solvers.linear_system import by_either_resolvent, either_killed, require_room, steady_state
 from jaxcopy.tracing import is_traced
 

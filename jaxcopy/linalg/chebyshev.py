@@ -7,10 +7,9 @@ low), where the polynomials T_n(t) stay within 1. Below the interval they grow a
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
 from jax import Array
 
-from jaxcopy.backend import fori_loop, is_on_host, kernel, matmul, overwrite, xp
+from jaxcopy.backend import fori_loop, kernel, matmul, overwrite, weighted_columns, xp
 
 TERMS_AT_ONCE = 16
 """A series adds up so many terms by one matrix product, which reads and writes its sums only once."""
@@ -107,9 +106,7 @@ def resolvent_by_column(matrix: SymmetricMap, series: Series, block: Array, shif
 
     def weigh(orders: Array, terms: Array) -> Array:
         coefficients = _resolvent_coefficients(series.interval, shifts, orders).T.astype(block.dtype)
-        if is_on_host():
-            return np.einsum("nk,nik->ik", coefficients, terms)
-        return (coefficients[:, None, :] * terms).sum(axis=0)
+        return weighted_columns(coefficients, terms)
 
     return _sum_series(matrix, series, block, xp.zeros_like(block), weigh)
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import fori_loop, is_on_host, matmul, scan, while_loop, xp
+from jaxcopy.backend import fori_loop, known_or, matmul, scan, while_loop, xp
 from jaxcopy.backend.lapack import solve
 from jaxcopy.backend.xla import repeat
 from jaxcopy.linalg.arnoldi import Krylov, LinearMap, begin, extend
@@ -22,28 +22,22 @@ _HALVINGS = 12  # Fractions of the first step that are tried along with it, in c
 _MOST_WINDOWS = 200  # Beyond one for each time. Only a solve that has failed needs as many.
 
 
-class _Series(NamedTuple):
-    total: Array
-    term: Array
+def poisson_mixture(jump: LinearMap, x: Array, mean: Array, terms: Array | int) -> Array:
+    """exp(mean (jump - 1)) x, by Horner's rule. Nothing is subtracted if `jump` has no negative entry."""
+    half = xp.exp(-mean / 2)
+    first = x * half
+    return half * repeat(0, terms, lambda k, total: first + jump(total) * (mean / (terms - k)), first)
 
 
 def by_products(apply: LinearMap, x: Array, time: Array, fastest: Array) -> Array:
-    """exp(time A) x as a Poisson mixture of powers of 1 + A / fastest, which has no negative entry."""
+    """exp(time A) x for a generator A, none of whose states is left at a rate above `fastest`."""
     largest_mean = 200 if is_double() else 40  # So that exp(-mean / 2) is far from underflow.
     pieces = xp.ceil(time * fastest / largest_mean).astype(int)
-    mean = time * fastest / xp.maximum(pieces, 1)
-    digits = -math.log(epsilon())
+    mean, digits = time * fastest / xp.maximum(pieces, 1), -math.log(epsilon())
     terms = (mean + xp.sqrt(2 * digits * mean) + digits / 2).astype(int)
-
-    def add(k: Array, series: _Series) -> _Series:
-        term = (series.term + apply(series.term) / fastest) * (mean / k)
-        return _Series(series.total + term, term)
-
-    def piece(_: Array, x: Array) -> Array:
-        half = xp.exp(-mean / 2)
-        return repeat(1, terms, add, _Series(x * half, x * half)).total * half
-
-    return fori_loop(0, pieces, piece, x)
+    return fori_loop(
+        0, pieces, lambda _, x: poisson_mixture(lambda y: y + apply(y) / fastest, x, mean, terms), x
+    )
 
 
 @functools.cache
@@ -81,7 +75,7 @@ def _window(resolve: LinearMap, x: Array, scaled_times: Array, wanted: Array, rt
     def grow(state: _Subspace) -> _Subspace:
         size = state.size + _CHECK_EVERY
         krylov = fori_loop(state.size, size, lambda j, k: extend(resolve, x.shape, j, k), state.krylov)
-        rows = int(size) if is_on_host() else BASIS  # JAX cannot skip the rows not yet in use.
+        rows = known_or(size, BASIS)  # JAX cannot skip the rows not yet in use.
         peaks = xp.abs(krylov.basis[:rows]).max(axis=1)
         used = (xp.arange(rows) < size) & (peaks != 0)
         h = xp.where(used[:, None] & used[None, :], krylov.projection[:rows, :rows], xp.eye(rows))

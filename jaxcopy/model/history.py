@@ -3,15 +3,16 @@
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxcopy.backend import evaluate, to_device, xp
-from jaxcopy.checks import non_negative, on_device, per_site
+from jaxcopy.checks import on_device, per_site
 from jaxcopy.errors import UndefinedError
-from jaxcopy.model.history_demes import epochs_of
-from jaxcopy.model.history_epoch import Epoch
-from jaxcopy.model.history_reach import stranded_pair
+from jaxcopy.model.epochs.demes import epochs_of
+from jaxcopy.model.epochs.epoch import Epoch, Moment
+from jaxcopy.model.epochs.reach import stranded_pair
 from jaxcopy.model.model import Model, require_model, stored_rates
 from jaxcopy.networks.network import Labels
 from jaxcopy.operators.entries import checked_square
@@ -48,7 +49,7 @@ class History:
     @property
     def start_times(self) -> Array:
         """How long ago the younger end of each epoch is. The first is 0, and the last epoch has no end."""
-        return to_device(evaluate(_stacked, [epoch.start for epoch in self._epochs]))
+        return to_device(evaluate(_stacked, [epoch.start.rounded for epoch in self._epochs]))
 
     @classmethod
     def from_demes(cls, graph: "demes.Graph") -> "History":
@@ -116,7 +117,7 @@ class History:
             )
         labels, entries = _matched([model.labels if isinstance(model, Model) else None for model in models])
         epochs = (
-            Epoch(on_device(starts[k]), rates, c, None, entries[k], reversible)
+            Epoch(jax.tree.map(on_device, starts[k]), rates, c, None, entries[k], reversible)
             for k, (rates, c, reversible) in enumerate(stages)
         )
         return cls(tuple(epochs), labels)
@@ -124,7 +125,7 @@ class History:
 
 def epochs(history: History) -> tuple[Epoch, ...]:
     """From the present into the past."""
-    if (shape := np.shape(history._epochs[0].start)) != ():
+    if (shape := np.shape(history._epochs[0].start.rounded)) != ():
         raise ValueError(f"history is a batch of shape {shape}. Map over it with jax.vmap.")
     return history._epochs
 
@@ -163,18 +164,19 @@ def _stacked(values: list[Array]) -> Array:
     return xp.stack(values)
 
 
-def _checked_starts(start_times: Any, count: int) -> Any:
-    starts = non_negative("start_times", start_times)
-    if starts.shape != (count,):
+def _checked_starts(start_times: Any, count: int) -> list[Moment]:
+    rounded, rest = Moment.of("start_times", start_times)
+    if rounded.shape != (count,):
         raise ValueError(
-            f"start_times has shape {starts.shape}. Give one time for each of the {count} models."
+            f"start_times has shape {rounded.shape}. Give one time for each of the {count} models."
         )
-    if not is_traced(starts) and (starts[0] != 0 or (np.diff(starts) <= 0).any()):
+    rest = np.zeros(count) if rest is None else rest
+    if not is_traced(rounded) and (rounded[0] != 0 or (np.diff(rounded + rest) <= 0).any()):
         raise ValueError(
-            f"start_times is {starts.tolist()!r:.80}, but must rise from 0. Put the present model first, and "
-            "count time into the past."
+            f"start_times is {(rounded + rest).tolist()!r:.80}, but must rise from 0. Put the present model "
+            "first, and count time into the past."
         )
-    return starts
+    return [Moment(rounded[k], rest[k]) for k in range(count)]
 
 
 def _stage(model: Any) -> tuple[Matrix, Array, bool]:

@@ -13,7 +13,8 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxcopy as jc
-from jaxcopy.backend import on_host
+from jaxcopy.backend import evaluate
+from jaxcopy.model.prepared import prepare
 from jaxcopy.solvers import evolution
 
 METHODS = ["series", "squaring", "stiff"]
@@ -24,10 +25,12 @@ def force(monkeypatch):
     """Choose the method of every epoch. The series helps an implicit one only if asked."""
 
     def force(method, fall_back=False):
-        monkeypatch.setattr("jaxcopy.solvers.history._method", lambda *_: method)
+        monkeypatch.setattr(
+            "jaxcopy.solvers.plan.history.method", lambda _, until: method if until else "series"
+        )
         if method == "stiff":
-            monkeypatch.setattr("jaxcopy.solvers.history_stiff._SERIES_EVENTS", 16)
-            monkeypatch.setattr("jaxcopy.solvers.history_stiff._affordable", lambda *_: fall_back)
+            monkeypatch.setattr("jaxcopy.solvers.plan.history.events_per_step", lambda: 16)
+            monkeypatch.setattr("jaxcopy.solvers.history.stiff.series_affords", lambda *_: fall_back)
 
     return force
 
@@ -194,7 +197,7 @@ def test_a_tolerance_that_cannot_be_met_is_an_error(force):
 
 
 def test_too_stiff_a_growth_of_many_demes_is_refused_at_once(monkeypatch):
-    monkeypatch.setattr("jaxcopy.solvers.history._MOST_DENSE_DEMES", 1)
+    monkeypatch.setattr("jaxcopy.solvers.plan.history._MOST_DENSE_DEMES", 1)
     with pytest.raises(jc.ConvergenceError, match="epochs of constant size"):
         jc.fst(from_yaml(GROWING.replace("200", "2e9")))
 
@@ -223,12 +226,11 @@ def test_resolvents_agree_with_squaring_on_stiff_epochs(rates, c, end, force):
 
 
 @pytest.mark.parametrize(("error", "is_accepted"), [(1e-10, True), (1e-7, False)])
-def test_resolvents_judge_a_solve_beside_its_solution(error, is_accepted, monkeypatch):
-    """The solution is a thousandth of the input, so beside the input both errors would pass."""
-    monkeypatch.setattr(evolution, "solve_pairs", lambda *_, **__: (np.full((2, 2), 1e-3), error))
-    with on_host():
-        solved = evolution.checked_solve(None, None, 1.0, None, 1e-9, input_size=1.0, rounding=2e-16)
-    assert np.isfinite(solved).all() == is_accepted
+def test_resolvents_refuse_an_inexact_solve(error, is_accepted, monkeypatch):
+    solve, model = evolution.solve_pairs, prepare(jc.Model.from_network(jc.ring(4), c=0.01))
+    monkeypatch.setattr(evolution, "solve_pairs", lambda *given, **more: (solve(*given, **more).x, error))
+    found = evaluate(evolution.evolved, model, np.ones((4, 4)), np.array([1e3]), 1e-9, True, False)
+    assert np.isfinite(found.x).all() == is_accepted
 
 
 def test_resolvents_do_not_take_near_balance_for_balance(force):
@@ -371,7 +373,7 @@ def summary(history, times):
 @pytest.mark.parametrize("quantity", ["curves", "times"])
 def test_gradients_agree_with_differences(dense, quantity, monkeypatch):
     """In the rates, zero ones included, and in c, a site size, a start time and the times."""
-    monkeypatch.setattr("jaxcopy.solvers.history._MOST_TRACED_DENSE_DEMES", dense)
+    monkeypatch.setattr("jaxcopy.solvers.plan.history._MOST_TRACED_DENSE_DEMES", dense)
     jax.clear_caches()
     (oldest, _, _), (_, (rates, c), _) = random_stages(0), random_stages(1)
     direction = np.random.default_rng(0).random((5, 5))

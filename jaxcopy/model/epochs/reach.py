@@ -8,7 +8,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from jaxcopy.backend import to_host
-from jaxcopy.model.history_epoch import Epoch
+from jaxcopy.model.epochs.epoch import Epoch
 
 
 def reachable(rates: Any, occupied: np.ndarray) -> np.ndarray:
@@ -17,20 +17,29 @@ def reachable(rates: Any, occupied: np.ndarray) -> np.ndarray:
     return np.isfinite(dijkstra(links, indices=np.flatnonzero(occupied), unweighted=True, min_only=True))
 
 
-def _homes(epochs: Sequence[Epoch], deme: int) -> Iterator[np.ndarray]:
-    """For each epoch, the demes that can hold a lineage which is in `deme` at present."""
-    occupied = np.arange(epochs[0].size) == deme
+def _homes(epochs: Sequence[Epoch], deme: int) -> Iterator[tuple[Any, Any]]:
+    """For each epoch, where a lineage from a present deme can be: on entering it, and at any time in it."""
+    occupied: Any = np.arange(epochs[0].size) == deme
     for epoch in epochs:
-        if epoch.entry is not None:
-            occupied = to_host(epoch.entry)[occupied].any(axis=0)  # type: ignore[assignment]
-        occupied = reachable(epoch.rates.to_scipy(), occupied)
-        yield occupied
+        entered = occupied if epoch.entry is None else to_host(epoch.entry)[occupied].any(axis=0)
+        occupied = reachable(epoch.rates.to_scipy(), entered)
+        yield entered, occupied
 
 
 def can_merge(epochs: Sequence[Epoch], first: int, second: int) -> bool:
     """Whether lineages from two present demes have any chance of merging."""
     homes = zip(epochs, _homes(epochs, first), _homes(epochs, second), strict=True)
-    return any((one & other & (to_host(epoch.c) > 0)).any() for epoch, one, other in homes)
+    return any((one & other & (to_host(epoch.c) > 0)).any() for epoch, (_, one), (_, other) in homes)
+
+
+def sure_merger(epochs: Sequence[Epoch], first: int, second: int) -> Epoch | None:
+    """The first epoch, if any, that both lineages are sure to enter in one deme whose c is infinite."""
+    for epoch, (one, _), (other, _) in zip(
+        epochs, _homes(epochs, first), _homes(epochs, second), strict=True
+    ):
+        if (one | other).sum() == 1 and np.isinf(to_host(epoch.c)[one]).all():
+            return epoch
+    return None
 
 
 def stranded_pair(epochs: Sequence[Epoch]) -> tuple[int, int] | None:

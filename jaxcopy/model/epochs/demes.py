@@ -1,13 +1,14 @@
 """The epochs of a `demes.Graph`. A new one begins wherever anything changes."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 
 from jaxcopy.backend import to_device
-from jaxcopy.model.history_epoch import Epoch, Growth
-from jaxcopy.model.history_reach import reachable
+from jaxcopy.model.epochs.epoch import Epoch, Growth, Moment
+from jaxcopy.model.epochs.reach import reachable
 from jaxcopy.operators.entries import checked_square
 from jaxcopy.operators.matrices import store
 
@@ -25,18 +26,18 @@ def epochs_of(graph: Any) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:
         raise ValueError("No deme is alive at time 0. Count time from the end_time of the youngest deme.")
 
     epochs = []
-    for start in _changes(graph):
+    for start, end in itertools.pairwise([*_changes(graph), math.inf]):
         jumps, rates = _jumps(graph, index, start)[occupied], _migration(graph, index, start)
         occupied = reachable(rates, jumps.any(axis=0))
         entry = jumps[:, occupied]
-        sizes, exponential, linear = np.array(
-            [_size(graph.demes[i], start) for i in np.flatnonzero(occupied)]
+        young, old, linear = np.array(
+            [_sizes(graph.demes[i], start, end) for i in np.flatnonzero(occupied)]
         ).T
         epoch = Epoch(
-            np.asarray(float(start)),  # type: ignore[arg-type]
+            Moment.of("A time", float(start)),
             store(checked_square("rates", rates[occupied][:, occupied], diagonal=False)),
-            1 / (2 * sizes),
-            Growth(exponential, linear) if exponential.any() or linear.any() else None,
+            1 / (2 * young),
+            Growth(1 / (2 * old), linear) if (young != old).any() else None,
             None if np.array_equal(entry, np.eye(len(entry))) else entry,
         )
         epochs.append(to_device(epoch))
@@ -90,19 +91,20 @@ def _migration(graph: Any, index: dict[str, int], time: float) -> np.ndarray:
     return rates
 
 
-def _size(deme: Any, time: float) -> tuple[float, float, float]:
-    """The size just before `time`, and the two rates of its `Growth` from there."""
-    epoch = next(epoch for epoch in deme.epochs if epoch.end_time <= time < epoch.start_time)
-    young, old, span = epoch.end_size, epoch.start_size, epoch.time_span
+def _sizes(deme: Any, start: float, end: float) -> tuple[float, float, bool]:
+    """The sizes at two times between which nothing else changes, and whether they are joined linearly."""
+    epoch = next(epoch for epoch in deme.epochs if epoch.end_time <= start < epoch.start_time)
+    young, old, is_linear = epoch.end_size, epoch.start_size, epoch.size_function == "linear"
     if young == old:
-        return young, 0.0, 0.0
-    if epoch.size_function == "exponential":
-        rate = math.log(young / old) / span
-        return young * math.exp(-rate * (time - epoch.end_time)), rate, 0.0
-    if epoch.size_function == "linear":
-        size = (young * (epoch.start_time - time) + old * (time - epoch.end_time)) / span
-        return size, 0.0, (old - young) / span / size
-    raise ValueError(
-        f"The deme {deme.name!r} changes size by the size_function {epoch.size_function!r}. "
-        "Use exponential or linear."
-    )
+        return young, young, False
+    if epoch.size_function not in ("exponential", "linear"):
+        raise ValueError(
+            f"The deme {deme.name!r} changes size by the size_function {epoch.size_function!r}. "
+            "Use exponential or linear."
+        )
+
+    def size(time: float) -> float:
+        near, far = (epoch.start_time - time) / epoch.time_span, (time - epoch.end_time) / epoch.time_span
+        return young * near + old * far if is_linear else young**near * old**far
+
+    return size(start), size(end), is_linear

@@ -11,12 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import fori_loop, matmul, xp
-from jaxcopy.linalg.linear_solve import Solved
-from jaxcopy.model.history_epoch import Epoch
+from jaxcopy.backend import bounded_loop, matmul, rounding, xp
+from jaxcopy.linalg.exponential import poisson_mixture
+from jaxcopy.model.epochs.epoch import Epoch
 from jaxcopy.operators.generator import generator
 from jaxcopy.operators.pairs import open_pairs
-from jaxcopy.solvers.history_types import Advance, bounded_loop, rounding, stop_gradient
+from jaxcopy.solvers.history.progress import Progress
+from jaxcopy.tracing import held_fixed
 
 _FURTHER_TERMS = 16  # Beyond the longest path between two pairs. 0.5^16 / 16! is below rounding.
 _MOST_TRACED_SQUARINGS = 96  # A traced loop needs a limit. This one allows some 1e28 events.
@@ -68,7 +69,7 @@ def _joined(first: _Passage, second: _Passage) -> _Passage:
     """One after the other. `second` has a row for each state."""
     logs = second.log_survival[None, :]
     # Survivals are taken relative to the best that each row can reach, so that their sum cannot underflow.
-    best = stop_gradient(xp.where(first.distribution > 0, logs, -xp.inf).max(axis=1))
+    best = held_fixed(xp.where(first.distribution > 0, logs, -xp.inf).max(axis=1))
     # The cap touches only states with no chance, where 0 times infinity would be NaN.
     cap = math.log(xp.finfo(logs.dtype).max) / 4
     weights = first.distribution * xp.exp(xp.minimum(logs - best[:, None], cap))
@@ -89,13 +90,9 @@ def _short_passage(epoch: Epoch, starts: Array, times: Array, fastest: Array) ->
     # Two more states: one gathers what has merged, and one counts the time spent apart.
     gains = xp.stack([as_states(epoch.hazards()), as_states(open_pairs(epoch.c)).astype(float)], axis=1)
     b = xp.pad(xp.concatenate([state_generator(epoch), gains], axis=1), ((0, 2), (0, 0)))
-    b, starts = b + fastest * xp.eye(count + 2), xp.pad(starts, ((0, 0), (0, 2)))
-    terms = 2 * epoch.size + _FURTHER_TERMS
-
-    def horner(k: Array, total: Array) -> Array:
-        return starts + matmul(total, b) * (times / (terms - k))[:, None]
-
-    total = fori_loop(0, terms, horner, starts) * xp.exp(-fastest * times)[:, None]
+    jumps, starts = xp.eye(count + 2) + b / fastest, xp.pad(starts, ((0, 0), (0, 2)))
+    means, terms = (fastest * times)[:, None], 2 * epoch.size + _FURTHER_TERMS
+    total = poisson_mixture(lambda rows: matmul(rows, jumps), starts, means, terms)
     apart, merged, time_apart = total[:, :count], total[:, count], total[:, count + 1]
     return _Passage(xp.log1p(-merged), apart / apart.sum(axis=1, keepdims=True), time_apart)
 
@@ -113,10 +110,10 @@ class _Doubling(NamedTuple):
 def _passage(epoch: Epoch, starts: Array, times: Array) -> tuple[_Passage, Array]:
     """From each row of `starts` over its own time, and the error of that."""
     longest = xp.where(times.max() > 0, times.max(), 1)
-    _, exponent = xp.frexp(stop_gradient(xp.maximum(epoch.fastest, 1 / longest)))
+    _, exponent = xp.frexp(held_fixed(xp.maximum(epoch.fastest(), 1 / longest)))
     fastest = xp.ldexp(xp.ones(()), exponent)  # A power of 2 divides the times exactly.
     step, rows, count = 0.5 / fastest, *starts.shape
-    steps = xp.floor(stop_gradient(times) / step)
+    steps = xp.floor(held_fixed(times) / step)
     # One series gives both each row's remainder after its whole steps, and one step from every state.
     short = _short_passage(
         epoch,
@@ -142,15 +139,16 @@ def _passage(epoch: Epoch, starts: Array, times: Array) -> tuple[_Passage, Array
     return end.found, xp.where((end.steps == 0).all(), error, xp.inf)
 
 
-def advance(epoch: Epoch, phi: Array, times: Array) -> Advance:
-    weights = orderings(epoch.size)
-    found, error = _passage(epoch, xp.outer(xp.ones_like(times), as_states(phi) * weights), times)
-    rate = matmul(found.distribution, as_states(epoch.hazards()))
-    return Advance(as_array(found.distribution[-1] / weights, epoch.size), found.log_survival, rate, error)
+def advance(epoch: Epoch, found: Progress, until: Array, _allowed: Array) -> Progress:
+    weights, spans = orderings(epoch.size), xp.append(found.spans(until), until - found.now)
+    passage, error = _passage(epoch, xp.outer(xp.ones_like(spans), as_states(found.x) * weights), spans)
+    rates = matmul(passage.distribution[:-1], as_states(epoch.hazards()))
+    phi = as_array(passage.distribution[-1] / weights, epoch.size)
+    return found.continued(until, phi, passage.log_survival, rates, error)
 
 
-def recede(epoch: Epoch, mean_times: Array, duration: Array) -> Solved:
-    later = as_states(mean_times)
-    found, error = _passage(epoch, xp.eye(len(later)), duration * xp.ones_like(later))
-    states = found.time_apart + xp.exp(found.log_survival) * matmul(found.distribution, later)
-    return Solved(as_array(states, epoch.size), error)
+def recede(epoch: Epoch, found: Progress, until: Array, _allowed: Array) -> Progress:
+    later = as_states(found.x)
+    passage, error = _passage(epoch, xp.eye(len(later)), (until - found.now) * xp.ones_like(later))
+    states = passage.time_apart + xp.exp(passage.log_survival) * matmul(passage.distribution, later)
+    return Progress(as_array(states, epoch.size), found.error + error, until)

@@ -1,0 +1,1 @@
+"""Pairs of lineages through a `History`. `sweeps` passes through its epochs, each by one of the methods."""
