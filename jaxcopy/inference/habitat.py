@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from jaxcopy.checks import whole_number
 from jaxcopy.inference.globe import EqualAreaMap, densified, unit_vectors
-from jaxcopy.inference.outline import hull, is_geometry, outline_region, parts, strays
+from jaxcopy.inference.outline import FEW_PLACES, hull, is_geometry, outline_region, parts, strays
 from jaxcopy.memory import dense_bytes, require_memory
 from jaxcopy.networks.network import Network, require_network
 
@@ -91,7 +91,8 @@ class Habitat:
             joined across their shortest gaps, with a warning.
 
         Raises:
-            ValueError: if there is nothing to cover, or the outline crosses itself or exceeds a hemisphere.
+            ValueError: if there is nothing to cover, or the outline crosses itself or exceeds a hemisphere;
+                or if stray points would leave all the others in one or two sites.
             TooLargeError: if a fit on so many sites could not fit in memory.
 
         Example:
@@ -105,14 +106,7 @@ class Habitat:
             raise ValueError("A grid needs something to cover. Give the samples' points, or an outline.")
         if outline is None:
             corners = _points("points", points, lonlat, names)
-            if (far := strays(corners, lonlat)).size:
-                warnings.warn(
-                    "Far from all the other samples, and so stretching the grid: "
-                    f"{_samples(far, corners, names)}. "
-                    "Look for a lost sign, or a code for no value. If the place is right, give an outline.",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
+            _report_strays(corners, lonlat, size, names)
         else:
             polygons = parts(_outline(outline, lonlat))
             polygons = [list(map(densified, rings)) if lonlat else rings for rings in polygons]
@@ -184,6 +178,22 @@ def _outline(outline: Any, lonlat: bool) -> Any:
         )
     _points("outline", np.concatenate([ring for rings in parts(outline) for ring in rings]), lonlat)
     return outline
+
+
+def _report_strays(points: np.ndarray, lonlat: bool, size: int, names: Sequence[Hashable] | None) -> None:
+    """A warning, or an error if they would leave many places less than one link of the grid to share."""
+    if not (far := strays(points, lonlat)).size:
+        return
+    problem = (
+        f"Far from all the other samples, and so stretching the grid: {_samples(far, points, names)}. "
+        "Look for a lost sign, or a code for no value. If the place is right, give an outline."
+    )
+    places = unit_vectors(points) if lonlat else points
+    rest = np.unique(np.delete(places, far, axis=0), axis=0)
+    # No link is shorter than if the sites stood in one line.
+    if len(rest) >= FEW_PLACES and size * np.ptp(rest, axis=0).max() < np.ptp(places, axis=0).max():
+        raise ValueError(problem)
+    warnings.warn(problem, RuntimeWarning, stacklevel=3)
 
 
 def _samples(which: np.ndarray, points: np.ndarray, names: Sequence[Hashable] | None) -> str:

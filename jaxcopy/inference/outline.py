@@ -12,7 +12,7 @@ _SLIGHT_LOOP = 0.05  # An outline that was traced by hand may cross itself, and 
 _INSIDE = 0.99  # A ring with this share of its area in another is a hole, though it may touch the edge.
 _MOST_STRAYS = 0.25  # A larger share of the places is a part of the habitat.
 _STRAY_FACTOR = 2.0  # A lost sign takes a sample at least about this much further out than all the rest.
-_FEW_PLACES = 8  # Among fewer, one often lies far out by chance, so the factor grows.
+FEW_PLACES = 8  # Among fewer, one often lies far out by chance, so the factor grows.
 
 
 def is_geometry(outline: Any) -> bool:
@@ -91,7 +91,7 @@ def strays(points: np.ndarray, lonlat: bool) -> np.ndarray:
     centre = np.median(places, axis=0)
     radii = np.sort(np.linalg.norm(places - centre, axis=1))
     for rest in range(max(int((1 - _MOST_STRAYS) * len(places)), 2), len(places)):
-        if radii[rest] > radii[rest - 1] * _STRAY_FACTOR * max(_FEW_PLACES / rest, 1):
+        if radii[rest] > radii[rest - 1] * _STRAY_FACTOR * max(FEW_PLACES / rest, 1):
             distances = np.linalg.norm(points - centre, axis=1)
             return np.argsort(-distances, kind="stable")[: np.count_nonzero(distances >= radii[rest])]
     return np.zeros(0, int)

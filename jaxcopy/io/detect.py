@@ -51,6 +51,8 @@ def read_table(path: Path, options: Options) -> Table | Grid:
 def as_table(contents: str | Table | Grid | Links) -> Table | Grid:
     if isinstance(contents, Links):
         raise ValueError("A sparse matrix cannot tell a zero from a missing value. Save a dense one.")
+    if isinstance(contents, str) and is_json(contents):
+        raise ValueError("This is JSON, where a table is needed. Export it as CSV.")
     return parse_text(contents) if isinstance(contents, str) else contents
 
 

@@ -97,6 +97,12 @@ def test_samples_that_stretch_the_grid_are_named(slip, count):
     assert str(caught[0].message).count("sample '") == count
 
 
+def test_a_sample_that_leaves_the_others_one_site_is_an_error():
+    points = np.vstack([np.random.default_rng(0).uniform(0, 10, (10, 2)), [-999, -999]])
+    with pytest.raises(ValueError, match=r"sample 11, at \(-999, -999\)"):
+        jc.Habitat.grid(40, points)
+
+
 def test_a_hole_has_no_sites_whether_it_comes_as_corners_or_from_shapely():
     shell, hole = 10 * np.array([*SQUARE, SQUARE[0]]), 3 + 4 * np.array([*SQUARE, SQUARE[0]])
     expected = jc.Habitat.grid(150, outline=shapely.Polygon(shell, [hole])).positions

@@ -56,6 +56,7 @@ def test_rows_may_name_their_sites(text, sites, names, saved):
         ("a 1 2\nb 1 2\nc 1 2\na 3 4\n", [], "'a' comes more than once"),
         ("sample,site\na,N\nb,n\nc,s\n", ["n", "s"], "no site 'N'"),
         ("lat,lon\ndegrees,degrees\n1,2\n3,4\n", [], "line 2, 'degrees'"),
+        ('{"type": "Point",\n"coordinates": [1,2]}', [], "This is JSON"),
         ("NA NA\n1 2\n3 4\n", [], "line 1, 'NA'"),
     ],
 )

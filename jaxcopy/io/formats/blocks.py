@@ -18,6 +18,7 @@ from jaxcopy.io.formats.gml import DICTIONARY_ITEM
 
 _LINE = re.compile(r"([^\s,;]+)(?:[\s,;]+(\{.*\}|[^\s,;]+)|[\s;]+(\d+,\d+))?[,;]*")
 _LGL_HEAD = re.compile(r"#\s*([^\s,;]+)[,;]*")
+_NO_COMMENT = re.compile(r"^ *[^#\s]", re.MULTILINE)
 _SAMPLE = 1000  # So many whole numbers without a repeat are sites, and no weights.
 
 
@@ -55,8 +56,10 @@ def parse_blocks(text: str, suffix: str, options: Options) -> Graph | None:
 
 def _apparent_lgl(text: str) -> _Blocks | None:
     """The comments must name sites like the others, and not merely repeat the start of the lines below."""
+    if _NO_COMMENT.search(text, 0, max(text.rfind("#"), 0)) is None:  # Comments stand only at the top.
+        return None
     try:
-        blocks = _lgl_blocks(text) if text.count("#") > 1 else {}
+        blocks = _lgl_blocks(text)
     except ValueError:
         return None
     links = [(site, other.site) for site, block in blocks.items() for other in block]
