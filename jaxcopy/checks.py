@@ -22,7 +22,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 
 
 def real_array(name: str, value: Any) -> Any:
-    """`value` in the working precision: a NumPy array if it is known now, and otherwise a tracer."""
+    """`value` as a float64 NumPy array that the working precision could hold, or else as a tracer."""
     if is_traced(value):
         return jnp.asarray(value, float_type())
     try:
@@ -39,13 +39,13 @@ def real_array(name: str, value: Any) -> Any:
             f"{name} holds {given[lost][0]:g}, which is beyond the range of {limits.dtype}. "
             "Change the unit, or use float64 (jax_enable_x64)."
         )
-    return given.astype(float_type(), copy=False)
+    return given
 
 
 def non_negative(name: str, value: Any, *, infinite: bool = False) -> Any:
     """`real_array`, refusing NaN, negative entries and, unless allowed, infinite ones."""
     if type(value) is float and 1e-30 < value < 1e30:  # The usual case, which either precision holds.
-        return np.asarray(value, float_type())
+        return np.asarray(value)
     array = real_array(name, value)
     if not is_traced(array):
         bad = ~(array >= 0) | (np.isinf(array) & (not infinite))

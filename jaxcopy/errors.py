@@ -12,6 +12,10 @@ class ConvergenceError(RuntimeError):
     """
 
 
+class DisconnectedError(ValueError):
+    """Lineages in different parts of a network would never merge. The command line has a flag for that."""
+
+
 class TooLargeError(ValueError):
     """The work would not fit in memory, and was refused before it began.
 

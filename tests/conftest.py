@@ -19,6 +19,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+from jaxcopy.backend import local_hardware, pretending
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -49,12 +51,21 @@ def float32():
         yield
 
 
-@pytest.fixture(params=["small", "large", "traced"])
+@pytest.fixture
+def pretend_card(monkeypatch):
+    """Plan as if for a card that takes models of any size. The programs run on the CPU."""
+    for module in ("engines", "timescales"):
+        monkeypatch.setattr(f"jaxcopy.solvers.plan.{module}.MOST_HOST_ROWS", 0)
+    with pretending(local_hardware()._replace(platform="gpu")):
+        yield
+
+
+@pytest.fixture(params=["numpy", "kernels", "card", "traced"])
 def on_each_path(request, monkeypatch):
-    """Wraps a function of a model, so that it runs in NumPy, as a large one would on a card, or under jit."""
-    if request.param == "large":
-        monkeypatch.setattr("jaxcopy.backend.devices.has_accelerator", lambda: True)
-        monkeypatch.setattr("jaxcopy.backend.devices.MOST_HOST_ROWS", 0)
-        monkeypatch.setattr("jaxcopy.coalescent.methods._SPECTRAL_FIRST", 0)
-        monkeypatch.setattr("jaxcopy.coalescent.methods._INVERSE_FIRST", 0)
+    """Wraps a function of a model, so that it runs on one of the engines."""
+    if request.param in ("kernels", "card"):
+        request.getfixturevalue("pretend_card")
+    if request.param == "kernels":  # They serve the iterative methods.
+        for name in ("_SPECTRAL_FIRST", "_INVERSE_FIRST"):
+            monkeypatch.setattr(f"jaxcopy.solvers.plan.timescales.{name}", 0)
     return jax.jit if request.param == "traced" else lambda function: function

@@ -9,8 +9,8 @@ import pytest
 import reference
 
 import jaxcopy as jc
-from jaxcopy.coalescent.methods import METHODS, Job
 from jaxcopy.coalescent.timescales import find_timescales
+from jaxcopy.solvers.plan.timescales import METHODS, Job
 
 
 def small_world(n, p):

@@ -32,7 +32,7 @@ from jaxcopy.backend.devices import (
     to_device,
     to_host,
 )
-from jaxcopy.backend.engines import Engine, compiled, evaluate, kernel, workspace_like
+from jaxcopy.backend.engines import Engine, compiled, evaluate, has_kernels, kernel, sum_in_threads
 from jaxcopy.backend.hardware import Hardware, default_device, local_hardware, pretending
 from jaxcopy.backend.loops import (
     bounded_loop,
@@ -64,6 +64,7 @@ __all__ = [
     "evaluate",
     "fori_loop",
     "has_accelerator",
+    "has_kernels",
     "inner",
     "is_on_host",
     "is_staged",
@@ -85,6 +86,7 @@ __all__ = [
     "scan",
     "select",
     "shortcut",
+    "sum_in_threads",
     "to_device",
     "to_host",
     "transposed",
@@ -93,6 +95,5 @@ __all__ = [
     "update_if",
     "weighted_columns",
     "while_loop",
-    "workspace_like",
     "xp",
 ]

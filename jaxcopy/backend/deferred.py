@@ -1,7 +1,7 @@
-"""Networks and models that stay on the host until their arrays are first read.
+"""Networks and models that keep their NumPy arrays, and send them to the device only when they are read.
 
-Both are built, checked and prepared by NumPy. Sending the arrays to the device and back between those steps
-took a sixth of a loop over small networks on a CPU, with JAX 0.12.1.
+Both are built, checked and prepared by NumPy, in float64 whatever the working precision. Sending the arrays
+to the device and back between those steps would lose digits, and a sixth of a loop over small networks.
 """
 
 import dataclasses
@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
 
-from jaxcopy.backend.devices import device_arrays, narrowed, to_device
+from jaxcopy.backend.devices import device_arrays, to_device
 from jaxcopy.backend.namespace import is_on_host
 from jaxcopy.precision import is_double
 from jaxcopy.tracing import fields_of, is_traced
@@ -36,8 +36,10 @@ class Deferrable:
         return sorted({*super().__dir__(), *vars(unsent(self))})
 
     def __getstate__(self) -> dict[str, Any]:
-        self._send()
-        return vars(self)
+        if not (waiting := vars(self).get("_waiting")):
+            return vars(self)
+        kept = {name: value for name, value in vars(self).items() if name not in _arrays(waiting.on_host)}
+        return kept | {"_waiting": waiting._replace(device=None)}
 
     def _send(self) -> dict[str, Any]:
         if not (waiting := vars(self).get("_waiting")):
@@ -46,7 +48,6 @@ class Deferrable:
             sent = to_device(_arrays(waiting.on_host))
         if not is_traced(sent):  # A `shard_map` outside `jit` traces even known values.
             vars(self).update(sent)
-            vars(self).pop("_waiting", None)
         return sent
 
 
@@ -66,7 +67,6 @@ def deferred(built: Any) -> Any:
     arrays = _arrays(built)
     if not is_on_host() and device_arrays(arrays):
         return dataclasses.replace(built, **to_device(arrays))
-    built = dataclasses.replace(built, **narrowed(arrays))
     if is_on_host():
         return built
     result = object.__new__(type(built))
@@ -76,6 +76,6 @@ def deferred(built: Any) -> Any:
 
 
 def unsent(value: T) -> T:
-    """`value` with its own NumPy arrays, only to be read, if they are still on the host. Otherwise itself."""
+    """`value` with its own NumPy arrays, only to be read, if it was built from them. Otherwise itself."""
     waiting = vars(value).get("_waiting")
     return waiting.on_host if waiting else value

@@ -56,7 +56,7 @@ def narrowed(tree: T) -> T:
     if is_double():
         return tree
     try:
-        with np.errstate(over="raise"):
+        with np.errstate(all="ignore", over="raise"):
             return jax.tree.map(in_working_precision, tree)
     except FloatingPointError:
         raise ValueError(

@@ -2,15 +2,19 @@
 
 import functools
 from collections.abc import Callable
-from contextlib import nullcontext
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from contextvars import ContextVar
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxcopy.backend.devices import device_arrays, in_working_precision, to_host
 from jaxcopy.backend.namespace import is_on_host, on_host, using
 from jaxcopy.backend.threads import one_blas_thread
+from jaxcopy.precision import is_double
 from jaxcopy.tracing import is_traced
 
 T = TypeVar("T")
@@ -24,20 +28,58 @@ class Engine(NamedTuple):
     """NumPy alone; Python's loops around compiled kernels; compiled whole; or within the user's program."""
     one_thread: bool = False
     """Whether BLAS is held to one thread meanwhile."""
+    double: bool = False
+    """Whether it computes, and judges its errors, in float64 even if the working precision is float32."""
+    threads: int = 1
+    """How many share the passes over a large array that NumPy would leave to one."""
 
     def run(self, function: Callable[..., T], *arguments: Any, static: tuple[int, ...] = ()) -> T:
         """`function(*arguments)`. Those at `static` must be hashable, and are part of a compiled program."""
         if self.kind == "traced":
             return compiled(function, static)(*arguments)
-        with one_blas_thread if self.one_thread else nullcontext():
+        with ExitStack() as settings:
+            if self.one_thread:
+                settings.enter_context(one_blas_thread)
+            if self.double and not is_double():
+                settings.enter_context(jax.enable_x64(True))
+                arguments = jax.tree.map(_widened, to_host(arguments))
+            pool = settings.enter_context(ThreadPoolExecutor(self.threads)) if self.threads > 1 else None
+            settings.callback(_running.reset, _running.set(_Running(self.kind == "kernels", pool)))
             return evaluate(function, *arguments, static=static, on_device=self.kind == "device")
+
+
+class _Running(NamedTuple):
+    has_kernels: bool = False
+    pool: ThreadPoolExecutor | None = None
+
+
+_running = ContextVar("running", default=_Running())  # noqa: B039
+
+
+def has_kernels() -> bool:
+    """Whether a loop on the host should keep its large arrays on the device."""
+    return is_on_host() and _running.get().has_kernels
+
+
+def sum_in_threads(term: Callable[[int], Any], count: int) -> Any:
+    """The sum of term(k) for k below `count`, on the engine's threads. Their number does not change it."""
+
+    def quietly(k: int) -> Any:
+        with np.errstate(all="ignore"):  # A new thread does not inherit this.
+            return term(k)
+
+    pool = _running.get().pool
+    return sum(pool.map(quietly, range(count)) if pool else map(term, range(count)))
+
+
+def _widened(leaf: Any) -> Any:
+    return leaf.astype(np.float64) if getattr(leaf, "dtype", None) == np.float32 else leaf
 
 
 @functools.cache
 def compiled(function: F, static: tuple[int, ...] = (), donate: tuple[int, ...] = ()) -> F:
     """`jax.jit` of a function that is written against `xp`. It may be called from inside `on_host`."""
-    # An argument that is dropped as unused, as a workspace would be, lends no memory.
-    jitted = jax.jit(function, static_argnums=static, donate_argnums=donate, keep_unused=bool(donate))
+    jitted = jax.jit(function, static_argnums=static, donate_argnums=donate)
 
     def call(*arguments: Any) -> Any:
         with using(jnp):
@@ -79,15 +121,6 @@ def kernel(*, static: tuple[int, ...] = (), donate: tuple[int, ...] = ()) -> Cal
         return call  # type: ignore[return-value]
 
     return decorate
-
-
-def workspace_like(array: Any) -> Any:
-    """An array that a loop on the host donates to each call of a kernel, or None where there is no kernel.
-
-    The kernel returns its largest temporary array in that one's place. Otherwise a CPU takes fresh pages for
-    it at each call, which on JAX 0.12.1 adds half to the time of a Lanczos step at N = 4000.
-    """
-    return compiled(jnp.zeros_like)(array) if is_on_host() and device_arrays(array) else None
 
 
 def _launch(function: Callable[..., T], arguments: tuple, static: tuple, donate: tuple) -> T:

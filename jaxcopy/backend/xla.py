@@ -46,17 +46,3 @@ def repeat(start: Array | int, stop: Array | int, body: Callable[[Array, T], T],
 def materialised(value: T) -> T:
     """Make XLA store a result, and not compute it again for each use. It gains 6% on JAX 0.12.1."""
     return value if is_on_host() else lax.optimization_barrier(value)
-
-
-def unfused(function: Callable[[Array], Array], x: Array, always: Array) -> Array:
-    """`function(x)`, of the shape of x, kept apart from the operations that follow it.
-
-    JAX 0.10 fuses gathers into their consumer even across a barrier, which makes a product with B 3 to 5
-    times slower on a CPU. It does not fuse out of a branch, so we take one on `always`, a traced True. A GPU
-    would wait for the host at that branch, and gets the barrier. On JAX 0.12.1 it gains 7%.
-    """
-    return lax.platform_dependent(
-        x,
-        cpu=lambda x: lax.cond(always, function, jnp.zeros_like, x),
-        default=lambda x: materialised(function(x)),
-    )

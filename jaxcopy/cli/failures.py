@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxcopy.errors import ConvergenceError, TooLargeError
+from jaxcopy.errors import ConvergenceError, DisconnectedError, TooLargeError
 
 _MOST_DETAIL = 300  # Characters of an error that is not our own.
 
@@ -24,6 +24,8 @@ def explain(error: Exception) -> str:
         return f"The memory ran out{detail}. Close other programs that use it, or try a smaller problem."
     if from_device:
         return f"The device failed{detail}. If it is a GPU, set JAX_PLATFORMS=cpu to run without it."
+    if isinstance(error, DisconnectedError):
+        return f"{text.rpartition(', as read_network')[0]} with --largest-component."
     return text
 
 

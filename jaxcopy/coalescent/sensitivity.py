@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import evaluate, prefers_device, to_device, to_host
-from jaxcopy.coalescent.methods import Job
+from jaxcopy.backend import evaluate, to_device, to_host, unsent
+from jaxcopy.coalescent.results import require_converged
 from jaxcopy.coalescent.rules.modes import pair_mode
-from jaxcopy.coalescent.rules.times import solve_for_derivative, t2_gradient
+from jaxcopy.coalescent.rules.times import gradient_error, solve_for_derivative, t2_gradient, why_no_gradient
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.model.model import Model, hop_rates, require_model
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.networks.network import Network
 from jaxcopy.operators.pairs import finite_part
-from jaxcopy.precision import float_type, tolerance
+from jaxcopy.precision import derivative_tolerance, float_type, tolerance
+from jaxcopy.solvers.plan.engines import dense_engine
+from jaxcopy.solvers.plan.timescales import Job
 from jaxcopy.solvers.types import Solution
 from jaxcopy.tracing import is_traced
 
@@ -83,15 +85,13 @@ def sensitivity(model: Model, *, method: str = "auto", rtol: float | None = None
     require_model(model)
     if is_traced(model):
         raise ValueError("sensitivity needs known rates. Under a transformation, use jax.grad of timescales.")
-    job = Job(method, tolerance(rtol))
-    prepared, found, _ = solve_for_derivative(model, job, "vectors", strict=True)
-    on_device = prefers_device(model.num_sites)
-    to_c, by_link = to_host(evaluate(_elasticities, prepared, found, job.rtol, on_device=on_device))
-    if not (np.isfinite(to_c).all() and np.isfinite(by_link).all()):
-        raise ConvergenceError(
-            "T2 has no derivative that could be computed: its eigenvalue is repeated, or its eigenvectors "
-            "missed the tolerance."
-        )
+    job = Job(method, tolerance(rtol), for_gradient=True)
+    prepared, found, _ = solve_for_derivative(unsent(model), job, "vectors", strict=True)
+    require_converged(found.error, job.rtol, "T2", method)
+    rtol = max(job.rtol, derivative_tolerance())
+    if not gradient_error(found) <= rtol:
+        raise ConvergenceError(f"T2 has no derivative that could be computed. {why_no_gradient(found, rtol)}")
+    to_c, by_link = to_host(dense_engine(model.num_sites).run(_elasticities, prepared, found, rtol))
     network = Network(to_device(evaluate(hop_rates, model)), True, model.labels)
     to_rates = prepared.rates.with_values(by_link.astype(float_type())).to_scipy()
     sources, targets, weights = network.links()

@@ -3,22 +3,26 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopy.backend import evaluate, prefers_device, to_device, xp
+from jaxcopy.backend import evaluate, to_device, xp
+from jaxcopy.backend.xla import materialised
 from jaxcopy.checks import per_site
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules.modes import Rates
-from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.history import History, epochs, oldest_model
-from jaxcopy.model.model import Model, require_model
+from jaxcopy.model.model import Model, in_units_of_m, require_model
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.operators.pairs import open_pairs, symmetric_part
+from jaxcopy.operators.pairs import symmetric_part
 from jaxcopy.precision import derivative_tolerance, epsilon, tolerance
 from jaxcopy.solvers.history.sweeps import mean_times
-from jaxcopy.solvers.linear_system import by_either_resolvent, either_killed, require_room, steady_state
-from jaxcopy.tracing import is_traced
+from jaxcopy.solvers.linear_system import either_killed
+from jaxcopy.solvers.plan.steady import attempts, require_room
+from jaxcopy.solvers.steady import resolvent_for, steady_state, traced_steady_state
+from jaxcopy.tracing import held_fixed, is_traced
+
 
 
 def coalescence_times(model: Model | History, *, rtol: float | None = None) -> Array:
@@ -46,11 +50,7 @@ def coalescence_times(model: Model | History, *, rtol: float | None = None) -> A
     """
     if isinstance(model, History):
         return _through_history(model, tolerance(rtol))
-    require_model(model)
-    require_room(model, "Finding the coalescence times")
-    prepared = prepare(model)
-    source = evaluate(_in_every_entry, model.site_size, prepared.unit, model.num_sites, static=(2,))
-    return _steady_state(model, prepared, None, source, tolerance(rtol), "The coalescence times")
+    return _steady_state(model, None, tolerance(rtol), "coalescence times")
 
 
 def _through_history(history: History, rtol: float) -> Array:
@@ -60,10 +60,6 @@ def _through_history(history: History, rtol: float) -> Array:
     times, error = mean_times(epochs(history), oldest, rtol - share)
     require_converged(error + share, rtol, "The coalescence times")
     return times * one_or_nan(error + share <= rtol) if is_traced(times, error) else to_device(times)
-
-
-def _in_every_entry(site_size: Array, unit: Array, size: int) -> Array:
-    return xp.full((size, size), site_size / unit)
 
 
 def equilibrium_diversity(model: Model, mutation_rate: Any, *, rtol: float | None = None) -> Array:
@@ -92,44 +88,49 @@ def equilibrium_diversity(model: Model, mutation_rate: Any, *, rtol: float | Non
         0.500
     """
     require_model(model)
-    require_room(model, "Finding the equilibrium diversity")
-    prepared, rate = prepare(model), per_site("mutation_rate", mutation_rate, model.num_sites)
-    killing, source = evaluate(_mutation, rate, model.site_size, prepared.unit)
-    return _steady_state(model, prepared, killing, source, tolerance(rtol), "The equilibrium diversity")
+    rate = per_site("mutation_rate", mutation_rate, model.num_sites)
+    return _steady_state(model, rate, tolerance(rtol), "equilibrium diversity")
 
 
-def _mutation(rate: Array, site_size: Array, unit: Array) -> tuple[Array, Array]:
-    killing = rate * one_or_nan((rate >= 0).all()) * site_size / unit
+def _steady_state(model: Model, mutation_rate: Array | None, rtol: float, what: str) -> Array:
+    require_model(model)
+    require_room(model, f"Finding the {what}")
+    model = in_units_of_m(model)
+    prepared = prepare(model, strict=not is_traced(model))
+    if is_traced(model, prepared, mutation_rate):
+        return _differentiable(model, prepared, mutation_rate, rtol)
+    killing, source = evaluate(_killing_and_source, mutation_rate, model.site_size, prepared)
+    x, error = steady_state(prepared, killing, source, rtol, False, attempts(prepared))
+    require_converged(error, rtol, f"The {what}")
+    return to_device(x)
+
+
+def _killing_and_source(
+    mutation_rate: Array | None, site_size: Array, model: Prepared
+) -> tuple[Array | None, Array]:
+    if mutation_rate is None:
+        return None, xp.full((model.size, model.size), site_size / model.unit)
+    killing = mutation_rate * one_or_nan((mutation_rate >= 0).all()) * site_size / model.unit
     return killing, either_killed(killing)
 
 
-def _steady_state(
-    model: Model, prepared: Prepared, killing: Array | None, source: Array, rtol: float, what: str
-) -> Array:
-    """Solve (killing_i + killing_j - B) x = source."""
-    fixed_killing = lax.stop_gradient(killing) if is_traced(killing) else killing
+@jax.jit  # Or each plain `grad` would compile its closures anew.
+def _differentiable(model: Model, prepared: Prepared, mutation_rate: Array | None, rtol: Array) -> Array:
+    """A derivative is a further solve with the same resolvent, or with its transpose."""
+    prepared = materialised(prepared)
+    killing, source = _killing_and_source(mutation_rate, model.site_size, prepared)
+    fixed, rates, support = held_fixed(killing), Rates.of(model, prepared), prepared.open_pairs
+    resolvent = resolvent_for(prepared, fixed, attempts(prepared)[0].is_spectral)
 
-    def solve(b: Array, transposed: bool) -> Solved:
-        def attempt(spectral: bool) -> Solved:
-            arguments = (prepared, fixed_killing, b, rtol, spectral, transposed)
-            return evaluate(steady_state, *arguments, static=(4, 5), on_device=prefers_device(prepared.size))
-
-        return by_either_resolvent(prepared, attempt, rtol)
-
-    if not is_traced(model, prepared, source):
-        x, error = solve(source, False)
-        require_converged(error, rtol, what)
-        return to_device(x)
-
-    def solver(transposed: bool, _: object, b: Array) -> Array:
-        x, error = solve(b, transposed)
-        return jnp.where(error <= (max(rtol, derivative_tolerance()) if transposed else rtol), x, jnp.nan)
+    def solve(transposed: bool, _: object, b: Array) -> Array:
+        goal = jnp.maximum(rtol, derivative_tolerance() / 10) if transposed else rtol
+        x, error = traced_steady_state(prepared, resolvent, fixed, b, goal, transposed)
+        return jnp.where(error <= goal, x, jnp.nan)
 
     def apply(x: Array) -> Array:
         x = symmetric_part(x, support)
         return either_killed(killing) * x - rates.pair_product(x, support)
 
-    rates, support = Rates.of(model, prepared), open_pairs(prepared.c)
     return lax.custom_linear_solve(
-        apply, jnp.asarray(source), functools.partial(solver, False), functools.partial(solver, True)
+        apply, source, functools.partial(solve, False), functools.partial(solve, True)
     )

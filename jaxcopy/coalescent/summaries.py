@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import evaluate, inner, matmul, prefers_device, to_device, xp
+from jaxcopy.backend import evaluate, inner, matmul, to_device, unsent, xp
 from jaxcopy.checks import real_array
 from jaxcopy.coalescent.steady import coalescence_times
 from jaxcopy.model.history import History
@@ -13,6 +13,7 @@ from jaxcopy.model.model import Model
 from jaxcopy.networks.network import Network, incoming_weights
 from jaxcopy.operators.matrices import Matrix
 from jaxcopy.precision import epsilon, tolerance
+from jaxcopy.solvers.plan.engines import dense_engine
 
 
 def ring_profile(structure_factor: Any) -> Array:
@@ -65,7 +66,7 @@ def fst(model: Model | History, *, rtol: float | None = None) -> Array:
         0.0244
     """
     times = coalescence_times(model, rtol=rtol)
-    return to_device(evaluate(hudson_fst, times, on_device=prefers_device(len(times))))
+    return to_device(evaluate(hudson_fst, times))
 
 
 def hudson_fst(times: Array) -> Array:
@@ -99,14 +100,14 @@ def critical_benefit_cost(network: Network, *, rtol: float | None = None) -> Arr
     if network.directed:
         raise ValueError("(b/c)* is defined for undirected networks, but this one is directed.")
     times = coalescence_times(model, rtol=max(tolerance(rtol) / 1000, 100 * epsilon()))
-    on_device = prefers_device(network.num_sites)
-    return to_device(evaluate(_threshold, incoming_weights(network), times, on_device=on_device))
+    weights = incoming_weights(unsent(network))
+    return to_device(dense_engine(network.num_sites, times).run(_threshold, weights, times, 256 * epsilon()))
 
 
-def _threshold(weights: Matrix, times: Array) -> Array:
+def _threshold(weights: Matrix, times: Array, rounding: float) -> Array:
     w = weights.dense()
     step, one_step = w / w.sum(axis=1)[:, None], w / w.sum()
     two_steps = matmul(one_step, step)
     t1, t2, t3 = (inner(walk, times) for walk in (one_step, two_steps, matmul(two_steps, step)))
-    only_rounding = xp.abs(t3 - t1) <= 256 * epsilon() * t1
+    only_rounding = xp.abs(t3 - t1) <= rounding * t1
     return xp.where(only_rounding, xp.inf, t2 / xp.where(only_rounding, 1, t3 - t1))

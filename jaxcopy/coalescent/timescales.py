@@ -1,26 +1,28 @@
 """T1, T2 and the slowest mode of a pair.
 
-`methods` plans a chain of solvers, has `model.prepared` check and rescale the model and find Q_k, and tries
-the solvers in turn. Each returns values with their errors, and `results` turns an error that misses `rtol`
-into an exception or NaN. For a traced model, `gradients` wraps all that in a derivative rule.
+`solvers.plan.timescales` chooses the methods, `model.prepared` checks and rescales the model and finds Q_k,
+and `solvers.chain` tries the methods in turn. Each returns values with their errors, and `results` turns an
+error that misses `rtol` into an exception or NaN. For a traced model, `rules.times` wraps all that in a
+derivative rule.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 from jax import Array, lax
+from jax.sharding import NamedSharding
 
 from jaxcopy.backend import evaluate, has_accelerator, prefers_device, to_device, try_in_turn, unsent
-from jaxcopy.coalescent import methods
-from jaxcopy.coalescent.methods import Job, column_sharding
 from jaxcopy.coalescent.results import Quasistationary, Timescales, one_or_nan, require_converged
 from jaxcopy.coalescent.rules import times
 from jaxcopy.errors import UndefinedError
 from jaxcopy.memory import dense_bytes, device_memory
-from jaxcopy.model.model import Model, require_model, with_m_held_fixed
+from jaxcopy.model.model import Model, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.precision import tolerance
-from jaxcopy.solvers import t1
+from jaxcopy.solvers import chain, t1
+from jaxcopy.solvers.plan.timescales import Job
 from jaxcopy.solvers.types import Relaxation
 from jaxcopy.tracing import is_traced
 
@@ -60,10 +62,20 @@ def timescales(
     return find_timescales(unsent(model), Job(method, tolerance(rtol), "times", column_sharding(devices)))
 
 
+def column_sharding(devices: object) -> NamedSharding | None:
+    if devices is None:
+        return None
+    if not (
+        isinstance(devices, list | tuple) and devices and all(isinstance(d, jax.Device) for d in devices)
+    ):
+        raise ValueError(f"devices is {devices!r}. Give a list of devices, such as jax.local_devices().")
+    return NamedSharding(jax.sharding.Mesh(list(devices), "columns"), jax.P(None, "columns"))
+
+
 def find_timescales(model: Model, job: Job) -> Timescales:
     if is_traced(model):
-        return times.differentiable_timescales(with_m_held_fixed(model), job)
-    result = times.reported(model, methods.solve(model, job), job)
+        return times.differentiable_timescales(model, job)
+    result = times.reported(model, chain.solve(model, job), job)
     require_converged(result.residual, job.rtol, "T1 and T2", job.method)
     return to_device(result)
 
@@ -96,10 +108,10 @@ def quasistationary(
         [0.63 0.91 1.1  1.16 1.1  0.91]
     """
     require_model(model)
-    job = Job(method, tolerance(rtol), "vectors", column_sharding(devices))
+    model, job = unsent(model), Job(method, tolerance(rtol), "vectors", column_sharding(devices))
     if is_traced(model):
         return times.differentiable_mode(model, job)
-    answer = methods.solve(model, job)
+    answer = chain.solve(model, job)
     if (vectors := answer.solution.vectors) and not is_traced(vectors) and not vectors.defined:
         raise UndefinedError(
             "P and Q are not defined for this model, since the leading eigenvalue of B is defective or "

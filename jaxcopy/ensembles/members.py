@@ -7,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import evaluate, inner, on_host, to_host, xp
-from jaxcopy.coalescent import methods
 from jaxcopy.coalescent.results import as_quasistationary, as_timescales, one_or_nan, require_converged
 from jaxcopy.coalescent.summaries import by_distance
 from jaxcopy.errors import ConvergenceError
@@ -16,7 +15,9 @@ from jaxcopy.model.prepared import Prepared
 from jaxcopy.networks.network import Network
 from jaxcopy.operators.pairs import finite_part
 from jaxcopy.precision import derivative_tolerance, epsilon, float_type, tolerance
+from jaxcopy.solvers import chain
 from jaxcopy.solvers.plan.engines import numpy_engine
+from jaxcopy.solvers.plan.timescales import Job
 from jaxcopy.solvers.t2 import lanczos, stacked
 from jaxcopy.solvers.types import Request, Solution, Wanted
 
@@ -92,8 +93,8 @@ def solve_alone(network: Network, rates: Rates, goal: Goal) -> Row:
     """A known network, by every method if need be."""
 
     def solve() -> Row:
-        job = methods.Job("auto", goal.solver_rtol, goal.wanted)
-        prepared, found, _ = methods.solve(model_of(network, rates), job)
+        job = Job("auto", goal.solver_rtol, goal.wanted)
+        prepared, found, _ = chain.solve(model_of(network, rates), job)
         row = to_host(evaluate(_row, prepared, found, goal))
         require_converged(row["residual"], goal.rtol, "P_d" if goal.profile else "T1 and T2")
         if not row["converged"]:

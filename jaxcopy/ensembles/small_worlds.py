@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend.random import HostKey, Key, fold_in, key_words
-from jaxcopy.coalescent.methods import Job
 from jaxcopy.coalescent.rules.times import differentiable_mode
 from jaxcopy.coalescent.summaries import ring_profile
 from jaxcopy.coalescent.timescales import find_timescales
@@ -44,6 +43,7 @@ from jaxcopy.solvers.plan.batches import (
     stack_size,
     suits_a_thread,
 )
+from jaxcopy.solvers.plan.timescales import Job
 
 # Under a transformation each method's memory is reserved, run or not, and `inverse` takes 40 arrays or more.
 _TRACED_METHODS = ("lanczos", "spectral")

@@ -33,7 +33,7 @@ class DirectedTimes:
 
     def solve(self, rates: np.ndarray, c: np.ndarray) -> np.ndarray:
         model = Model(Dense(evaluate(dense_rates, self._links, rates)), c, np.ones(()), False)  # type: ignore[arg-type]
-        self._model, self._rates = prepare(model, strict=False, staged=False), rates
+        self._model, self._rates = prepare(model, strict=False), rates
         self._forward = self._engine.run(_times, self._model, self._times)
         return np.asarray(self._forward.times)[np.ix_(self._sampled, self._sampled)]
 

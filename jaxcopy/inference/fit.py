@@ -17,7 +17,7 @@ from jaxcopy.inference.minimise import Iterate, descend
 from jaxcopy.inference.observations import observations, warn_if_falling
 from jaxcopy.model.model import Model
 from jaxcopy.networks.network import Network, incoming_weights, require_network
-from jaxcopy.solvers.linear_system import require_room
+from jaxcopy.solvers.plan.steady import require_room
 from jaxcopy.tracing import is_traced, pytree
 
 _FURTHER_ARRAYS = 8  # N x N arrays beyond a solve's own: the last answers, and the penalty's factors.

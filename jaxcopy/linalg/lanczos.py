@@ -7,30 +7,37 @@ Speed is that of the memory, so the recurrence is split in two, and each part ov
 
     p_k = (A + shift) q_k - (beta_(k-1) / d_(k-1)) p_(k-1),        beta_k q_(k+1) = p_k - d_k q_k,
 
-where d_k = q_k . p_k. The shift keeps these pivots away from 0. The eigenvector takes a second pass.
+where d_k = q_k . p_k. The shift keeps these pivots away from 0. For the eigenvector, the steps are repeated.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import fori_loop, inner, kernel, overwrite, select, while_loop, workspace_like, xp
-from jaxcopy.backend.xla import materialised, repeat
+from jaxcopy.backend import fori_loop, inner, kernel, overwrite, select, while_loop, xp
+from jaxcopy.backend.xla import materialised
 from jaxcopy.linalg.tridiagonal import Ritz, Tridiagonal, lowest_ritz
 
 
-class Operator(Protocol):
-    """A pytree with (A + shift) x = y + transpose(y), for y = half(moved(x), x).
+class Operator:
+    """A pytree with (A + shift) x = y + transpose(y), for y = half(x). It may override the passes."""
 
-    `moved` is the costly product. Kept apart, the other two fuse with the two parts of a step.
-    """
+    def half(self, x: Array) -> Array:
+        raise NotImplementedError
 
-    def moved(self, x: Array) -> Array: ...
+    def transpose(self, y: Array) -> Array:
+        return y
 
-    def half(self, moved: Array, x: Array) -> Array: ...
+    def first_pass(self, half_p: Array, vector: Array, scale: Array, carried: Array) -> tuple[Array, Array]:
+        """Half of the next p, and its overlap with the vector. `half_p` must not be used again."""
+        half_p = materialised(scale * self.half(vector) - carried * half_p)
+        return half_p, inner(half_p, vector)
 
-    def transpose(self, y: Array) -> Array: ...
+    def second_pass(self, half_p: Array, vector: Array, factor: Array) -> tuple[Array, Array]:
+        """The next vector, and its squared norm. `vector` must not be used again."""
+        vector = half_p + self.transpose(half_p) - factor * vector
+        return vector, inner(vector, vector)
 
 
 class Recurrence(NamedTuple):
@@ -48,11 +55,9 @@ class Recurrence(NamedTuple):
     """Whether the vectors span an invariant subspace. Further steps then add no rows to the matrix."""
     matrix: Tridiagonal
     pivots: Array
-    """Every d_k. The recurrence amplifies rounding, so a second pass must repeat the first exactly."""
+    """Every d_k. The recurrence amplifies rounding, so repeated steps must use the very same."""
     samples: Any = None
-    """A row of chosen entries of each q_k, which give those of the eigenvector with no second pass."""
-    workspace: Any = None
-    """Where a kernel puts its product, from `backend.workspace_like`."""
+    """A row of chosen entries of each q_k, which give those of the eigenvector with no step repeated."""
 
 
 Sampler = Callable[[Array], Array]
@@ -84,30 +89,23 @@ def step(operator: Operator, state: Recurrence, sample: Sampler | None = None) -
 
 
 def _advanced(operator: Operator, state: Recurrence, pivot: Array | None = None) -> Recurrence:
-    half_p, next_vector, workspace, beta, pivot = _advance(
-        operator, state.half_p, state.next_vector, state.workspace, state.beta, state.pivot, pivot
+    half_p, next_vector, beta, pivot = _advance(
+        operator, state.half_p, state.next_vector, state.beta, state.pivot, pivot
     )
-    return state._replace(half_p=half_p, next_vector=next_vector, workspace=workspace, beta=beta, pivot=pivot)
+    return state._replace(half_p=half_p, next_vector=next_vector, beta=beta, pivot=pivot)
 
 
-@kernel(donate=(1, 2, 3))
+@kernel(donate=(1, 2))
 def _advance(
-    operator: Operator,
-    half_p: Array,
-    vector: Array,
-    workspace: Any,
-    beta: Array,
-    last_pivot: Array,
-    pivot: Array | None,
+    operator: Operator, half_p: Array, vector: Array, beta: Array, last_pivot: Array, pivot: Array | None
 ) -> tuple:
-    """From vector = beta q_k: half of p_k, beta_k q_(k+1), the workspace, beta_k, and d_k if not given."""
+    """From vector = beta q_k: half of p_k, beta_k q_(k+1), beta_k, and d_k if it is not given."""
     scale, carried = xp.asarray(1 / beta, vector.dtype), xp.asarray(beta / last_pivot, vector.dtype)
-    moved = operator.moved(vector)
-    half_p = materialised(scale * operator.half(moved, vector) - carried * half_p)
+    half_p, overlap = operator.first_pass(half_p, vector, scale, carried)
     if pivot is None:
-        pivot = materialised(2 * inner(half_p, vector) / beta)  # Then it rounds as in a second pass.
-    vector = half_p + operator.transpose(half_p) - xp.asarray(pivot / beta, vector.dtype) * vector
-    return half_p, vector, None if workspace is None else moved, xp.sqrt(inner(vector, vector)), pivot
+        pivot = materialised(2 * overlap / beta)  # Then it rounds as it will when the steps are repeated.
+    vector, squares = operator.second_pass(half_p, vector, xp.asarray(pivot / beta, vector.dtype))
+    return half_p, vector, xp.sqrt(squares), pivot
 
 
 def with_row(state: Recurrence, alpha: Array) -> Recurrence:
@@ -151,7 +149,7 @@ def converge(
         return fori_loop(0, block, lambda _, state: step(operator, state, sample), state)
 
     def advance(search: _Search) -> _Search:
-        state = repeat(0, search.blocks, take_block, search.recurrence)
+        state = fori_loop(0, search.blocks, take_block, search.recurrence)
         ritz = lowest_ritz(state.matrix)
         left, size = shortfall(ritz), state.matrix.size
         # Go half of the way that the recent gain predicts, since convergence tends to speed up.
@@ -169,21 +167,19 @@ def converge(
     left = xp.full((), xp.inf) if ritz is None else shortfall(ritz)
     # A recurrence that is exhausted from the start needs only the look.
     blocks = select(state.exhausted, xp.asarray(0), xp.asarray(1))
-    state = state._replace(workspace=workspace_like(state.next_vector))
     found = while_loop(unfinished, advance, _Search(state, unknown if ritz is None else ritz, left, blocks))
-    return found.ritz, found.recurrence._replace(workspace=None)
+    return found.ritz, found.recurrence
 
 
 def combine(operator: Operator, total: Array, state: Recurrence, end: Recurrence, weights: Array) -> Array:
-    """The second pass: `total` plus the sum of weights[k] q_k over the steps from `state` to `end`."""
+    """`total` plus the sum of weights[k] q_k, by repeating the steps from `state` to `end`."""
 
     def add(k: Array, so_far: tuple[Array, Recurrence]) -> tuple[Array, Recurrence]:
         total, state = so_far
         total = _add_multiple(total, state.next_vector, weights[k] / state.beta)
         return total, _advanced(operator, state, end.pivots[k])._replace(beta=end.matrix.couplings[k])
 
-    state = state._replace(workspace=workspace_like(state.next_vector))
-    total, _ = repeat(state.matrix.size, end.matrix.size, add, (total, state))
+    total, _ = fori_loop(state.matrix.size, end.matrix.size, add, (total, state))
     return total
 
 

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import while_loop, xp
-from jaxcopy.backend.xla import repeat
+from jaxcopy.backend import fori_loop, while_loop, xp
 
 _STEPS_PER_CHECK = 32  # A check costs a few steps.
 
@@ -27,7 +26,7 @@ def power_iteration(
     """Apply 1 + A / shift for as long as the vector is `unfinished`."""
 
     def advance(state: Iterate) -> Iterate:
-        x = repeat(0, xp.asarray(_STEPS_PER_CHECK), lambda _, x: x + apply(x) / shift, state.vector)
+        x = fori_loop(0, _STEPS_PER_CHECK, lambda _, x: x + apply(x) / shift, state.vector)
         x = x / x.max()
         return Iterate(x, state.steps + _STEPS_PER_CHECK, unfinished(x))
 

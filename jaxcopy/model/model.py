@@ -1,12 +1,13 @@
 """`Model`: the rates at which lineages hop and merge."""
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxcopy.backend import (
     Deferrable,
@@ -32,7 +33,6 @@ from jaxcopy.networks.network import (
 )
 from jaxcopy.operators.entries import checked_square
 from jaxcopy.operators.matrices import Matrix, off_diagonal, store
-from jaxcopy.precision import epsilon
 from jaxcopy.tracing import dropped, is_traced, pytree, static
 
 
@@ -93,7 +93,7 @@ class Model(Deferrable):
     @property
     def rates(self) -> Array:
         """m_ij as a dense N x N array, with a zero diagonal."""
-        return to_device(evaluate(_dense_rates, self._rates))
+        return to_device(evaluate(_dense_rates, unsent(self)._rates))
 
     @classmethod
     def from_network(cls, network: Network, m: Any = 1.0, c: Any = 1.0, site_size: Any = 1.0) -> "Model":
@@ -189,20 +189,31 @@ def known_structure(model: Model) -> Structure:
     return known if known.balance and known.balance.holds else known._replace(balance=None)
 
 
-def with_m_held_fixed(model: Model) -> Model:
-    """The same model, in which the derivative by a common m falls on c and M instead of on the rates.
+def in_units_of_m(model: Model) -> Model:
+    """The same model with m = 1, if m is one traced number: dividing m, c and M by it changes nothing.
 
-    Dividing m, c and M by one factor changes nothing, and a derivative by c is far cheaper. `one` has the
-    value 1 and the derivatives of (m's present value) / m.
+    The rates of a known network are then known, and a derivative by m falls on c and M, which is far cheaper.
     """
-    if model._common_rate is None:
-        return model
+    if model._common_rate is None or model.num_sites == 1:
+        return unsent(model)
     m, shares = model._common_rate
-    fixed = lax.stop_gradient(m)
-    one = jnp.where(fixed > 0, fixed, 1) / jnp.where(fixed > 0, m, 1)
-    c = jnp.where(jnp.isinf(model.c), model.c, one * jnp.where(jnp.isinf(model.c), 0, model.c))
-    rates = model._rates.with_values(shares * _nan_if_negative(fixed))
-    return dataclasses.replace(model, _rates=rates, c=c, site_size=one * model.site_size, _common_rate=None)
+    c, site_size = _divided(model.c, model.site_size, m)
+    return Model(model._rates.with_values(shares), c, site_size, model.reversible, model._labels)
+
+
+@jax.jit
+def _divided(c: Array, site_size: Array, m: Array) -> tuple[Array, Array]:
+    return jnp.where(jnp.isinf(c), c, jnp.where(jnp.isinf(c), 0, c) / m), site_size / _nan_if_negative(m)
+
+
+def without_known_rates(model: Model) -> tuple[Model, Callable[[Model], Model]]:
+    """The model less any rates that are known, and what puts them back. JAX would trace them on their way."""
+    if is_traced(model._rates):
+        return model, lambda model: model
+    known = {"_rates": model._rates, "_structure": model._structure}
+    return Model(None, model.c, model.site_size, model.reversible), lambda rest: dataclasses.replace(
+        rest, **known
+    )  # type: ignore[arg-type]
 
 
 def common_and_other_rates(model: Model) -> tuple[Any, Any, tuple]:
@@ -239,7 +250,7 @@ def _nan_if_negative(value: Array) -> Array:
 
 def _shares(incoming: Matrix) -> tuple[Array, Array]:
     """w_uv / sum_k w_kv for each link between two sites, and that sum for each site."""
-    weights = _nan_if_negative(incoming.values)
+    weights = _nan_if_negative(incoming.values.astype(float))
     strengths = incoming.row_sum(weights)
     divisor = xp.where(strengths == 0, 1, xp.where(strengths < xp.inf, strengths, xp.nan))
     return off_diagonal(incoming, weights / incoming.at_rows(divisor)).values, strengths
@@ -258,7 +269,7 @@ def _undirected_balance(strengths: Array, m: Any) -> Balance:
     """If an undirected network is connected, Q_i is proportional to the weight at site i over m_i."""
     with on_host():
         logs = np.log(strengths.astype(float)) - np.log(np.asarray(m, float))
-        return Balance(logs - log_sum_exp(logs), xp.asarray(2 * epsilon()))
+        return Balance(logs - log_sum_exp(logs), xp.asarray(2 * np.finfo(float).eps))
 
 
 def _assemble(

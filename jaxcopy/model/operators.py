@@ -2,14 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxcopy.backend.xla import materialised, repeat
+from jaxcopy.backend.xla import materialised
 from jaxcopy.checks import real_array
 from jaxcopy.model.model import Model, hop_rates, require_model
 from jaxcopy.operators.generator import exit_rates
-from jaxcopy.operators.pairs import finite_part
-from jaxcopy.operators.product import BLOCK, SparseProduct
+from jaxcopy.operators.pairs import Pairs, open_pairs
 from jaxcopy.tracing import pytree, static
 
 
@@ -53,23 +52,6 @@ class PairOperator:
 @jax.jit
 def _apply(operator: PairOperator, psi: Array) -> Array:
     rates, c = hop_rates(operator._model), operator._model.c
-    hops, exits = (rates.T if operator._transposed else rates).product(), exit_rates(rates)
-    size, psi = len(c), psi.astype(jnp.result_type(psi, c))
-    width = min(size, BLOCK) if isinstance(hops, SparseProduct) else size
-
-    def add_block(axis: int, k: Array, total: Array) -> Array:
-        """One lineage's part, while the other is on a few sites. The last block overlaps the one before."""
-        first = jnp.minimum(k * width, size - width)
-        others, old = first + jnp.arange(width), lax.dynamic_slice_in_dim(total, first, width, axis)
-        together = jnp.arange(size)[:, None] == others[None, :]
-        shut = together & jnp.isinf(c)[:, None]
-        block = jnp.moveaxis(lax.dynamic_slice_in_dim(psi, first, width, axis), axis, 1)
-        block = materialised(jnp.where(shut, 0, block))
-        part = hops(block) - (exits[:, None] + together * finite_part(c)[:, None] / 2) * block
-        part = materialised(jnp.where(shut | (others < k * width)[None, :], 0, part))
-        return lax.dynamic_update_slice_in_dim(total, old + jnp.moveaxis(part, 1, axis), first, axis)
-
-    def add_blocks(k: Array, total: Array) -> Array:
-        return add_block(0, k, add_block(1, k, total))
-
-    return repeat(0, -(-size // width), add_blocks, jnp.zeros_like(psi))
+    pairs = Pairs.of(rates.T if operator._transposed else rates, -exit_rates(rates), c)
+    psi = jnp.where(open_pairs(c), psi.astype(jnp.result_type(psi, c)), 0)
+    return pairs.half(psi) + materialised(pairs.half(psi.T)).T

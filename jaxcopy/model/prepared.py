@@ -1,25 +1,21 @@
 """A model as the solvers want it: checked again, in a natural unit of time, and with Q_k found."""
 
+import dataclasses
 import math
 
-from jax import Array, lax
+from jax import Array
+from jax.sharding import NamedSharding
 
-from jaxcopy.backend import (
-    compiled,
-    evaluate,
-    is_on_host,
-    is_staged,
-    log_sum_exp,
-    xp,
-)
-from jaxcopy.model.detailed_balance import balance
-from jaxcopy.model.model import Model, Structure, hop_rates, known_structure, require_model
-from jaxcopy.model.stationary_weights import elimination_fits, stationary_weights
-from jaxcopy.model.validation import closed_class, valid_numbers
+from jaxcopy.backend import Engine, evaluate, is_staged, log_sum_exp, unsent, xp
+from jaxcopy.model.detailed_balance import Balance, balance
+from jaxcopy.model.model import Model, known_structure, require_model, stored_rates
+from jaxcopy.model.stationary_weights import Search, stationary_search, stationary_weights
+from jaxcopy.model.validation import closed_class
 from jaxcopy.operators.generator import exit_rates
-from jaxcopy.operators.matrices import Matrix
-from jaxcopy.operators.pairs import SymmetricPairs, finite_part, open_pairs
-from jaxcopy.tracing import is_traced, pytree, static
+from jaxcopy.operators.matrices import Dense, Matrix, off_diagonal
+from jaxcopy.operators.pairs import Pairs, finite_part, open_pairs
+from jaxcopy.precision import balance_tolerance
+from jaxcopy.tracing import held_fixed, is_traced, pytree, static
 
 
 @pytree
@@ -43,6 +39,8 @@ class Prepared:
     error: Array
     """What Q_k adds to the relative error of any answer. NaN if the model is not valid."""
     reversible: bool = static()
+    is_ghost: Array | None = None
+    """Which sites `padded` added."""
 
     @property
     def size(self) -> int:
@@ -55,6 +53,31 @@ class Prepared:
     @property
     def stationary(self) -> Array:
         return xp.where(self.closed, xp.exp(self.log_weights), 0)
+
+    @property
+    def root(self) -> Array:
+        """sqrt(Q_k)"""
+        return xp.where(self.closed, xp.exp(self.log_weights / 2), 0)
+
+    @property
+    def present(self) -> Array:
+        return xp.ones(self.size, bool) if self.is_ghost is None else ~self.is_ghost
+
+    @property
+    def is_connected(self) -> Array:
+        """Whether every site reaches every other."""
+        return (self.closed == self.present).all()
+
+    @property
+    def generator(self) -> Array:
+        """A as a dense matrix."""
+        return self.rates.dense() - xp.diag(self.exits)
+
+    @property
+    def open_pairs(self) -> Array:
+        """Where two lineages can be."""
+        pairs = open_pairs(self.c)
+        return pairs if self.is_ghost is None else pairs & xp.outer(self.present, self.present)
 
     @property
     def fastest(self) -> Array:
@@ -72,51 +95,88 @@ class Prepared:
         parting = xp.where(self.exits > 0, 2 * self.exits, 1)
         return (self.stationary**2 / (1 / self.c + 1 / parting)).sum()
 
-    def pairs(self, *, transposed: bool = False) -> SymmetricPairs:
-        return SymmetricPairs((self.rates.T if transposed else self.rates).product(), self.exits, self.c)
+    def pairs(self, *, transposed: bool = False, sharding: NamedSharding | None = None) -> Pairs:
+        """B, or its transpose."""
+        return Pairs.of(self.rates.T if transposed else self.rates, -self.exits, self.c, sharding)
+
+    def padded(self, size: int, *, dense: bool = False) -> "Prepared":
+        """With ghost sites up to this size, which have no links and on which every array is 0.
+
+        A lineage on one would vanish faster than any relaxes, so that no method takes it for a slow mode.
+        """
+        return evaluate(_padded, self, size, dense, static=(1, 2))
 
 
-def prepare(model: Model, *, strict: bool = True, staged: bool | None = None) -> Prepared:
-    """A bad model is an error if it is known and `strict`, and otherwise is marked as not valid.
+def _padded(model: Prepared, size: int, dense: bool) -> Prepared:
+    sites, rates = xp.arange(size), (Dense(model.rates.dense()) if dense else model.rates).padded(size)
+    vectors = (model.exits, model.c, model.component, model.closed, model.log_weights)
+    exits, c, component, closed, log_weights = (xp.pad(v, (0, size - model.size)) for v in vectors)
+    is_ghost = sites >= model.size
+    exits = xp.where(is_ghost, exits.max() * (1 + 3 / model.size), exits)  # Above the mean of A's rates.
+    component = xp.where(is_ghost, sites, component)
+    return Prepared(
+        rates, exits, c, model.unit, component, closed, log_weights, model.error, model.reversible, is_ghost
+    )
 
-    `staged` saves asking `is_staged(model)` a second time.
-    """
+
+def prepare(model: Model, *, strict: bool = True) -> Prepared:
+    """A bad model is an error if it is known and `strict`, and otherwise is marked as not valid."""
     require_model(model)
-    known = known_structure(model)
-    model = lax.stop_gradient(model) if is_traced(model) else model
-    can_eliminate = model.reversible or elimination_fits(model.num_sites)
-    if is_staged(model) if staged is None else staged:
-        return compiled(_prepare, (2,))(model, known, can_eliminate)
-    prepared = evaluate(_prepare, model, known, can_eliminate)
-    if strict and math.isnan(prepared.error):
+    model = unsent(model)
+    engine = Engine("traced" if is_staged(held_fixed(model)) else "numpy")
+    prepared = engine.run(with_merging, prepare_rates(model), *held_fixed((model.c, model.site_size)))
+    if strict and engine.kind == "numpy" and math.isnan(prepared.error):
         raise ValueError(
             "The model is not valid: its leaves were changed to negative or NaN values, or no longer form "
-            "one closed class with c > 0, or have lost the detailed balance that it claims, as they do if "
-            "it was built before float64 was turned on. Build it again from its source, or "
-            "with Model.from_rates(model.rates, model.c, model.site_size), which names the fault."
+            "one closed class with c > 0, or have lost the detailed balance that it claims. Build it again "
+            "from its source, or with Model.from_rates(model.rates, model.c, model.site_size), which names "
+            "the fault."
         )
     return prepared
 
 
-def _prepare(model: Model, known: Structure, can_eliminate: bool) -> Prepared:
-    rates, size = hop_rates(model), model.num_sites
-    rates, c = rates.with_values(rates.values.astype(float)), model.c.astype(float)
-    valid, exits = valid_numbers(rates, c, model.site_size), exit_rates(rates)
+def prepare_rates(model: Model, *, hopeful: bool = False) -> Prepared:
+    """All but c, which is left at 0. Known rates are prepared on the host, even while a program is traced.
+
+    A `hopeful` program takes traced rates to be connected and to mix, and gives an infinite error otherwise.
+    """
+    rates = held_fixed(stored_rates(model))
+    search = None if model.reversible else stationary_search(rates.size, hopeful and is_traced(rates))
+    engine = Engine("traced") if is_traced(rates) else Engine("numpy", one_thread=bool(search), double=True)
+    known = known_structure(model)
+    return engine.run(
+        _of_rates, rates, known.balance, balance_tolerance(), known.connected, search, static=(3, 4)
+    )
+
+
+def with_merging(model: Prepared, c: Array, site_size: Array) -> Prepared:
+    c = c.astype(float)
+    valid = (c >= 0).all() & (model.closed & (c > 0)).any() & (site_size > 0) & (site_size < xp.inf)
+    return dataclasses.replace(model, c=c / model.unit, error=xp.where(valid, model.error, xp.nan))
+
+
+def _of_rates(
+    rates: Matrix, known: Balance | None, tolerance: float, connected: bool, search: Search | None
+) -> Prepared:
+    """Without a `search` for Q_k, the rates are in detailed balance to within the `tolerance`."""
+    rates, size = off_diagonal(rates, rates.values.astype(float)), rates.size
+    valid, exits = ((rates.values >= 0) & (rates.values < xp.inf)).all(), exit_rates(rates)
     _, exponent = xp.frexp(xp.where(exits.max() > 0, exits.max(), 1))
     unit = xp.ldexp(xp.ones(()), exponent)  # A power of 2 divides exactly.
     links, rates = xp.count_nonzero(rates.values), rates.with_values(rates.values / unit)
     within, component, closed = rates, xp.zeros(size, int), xp.ones(size, bool)
-    if model.reversible:
-        found = known.balance or balance(rates)
-        log_weights, error, valid = found.log_stationary, found.imbalance, valid & found.holds
+    if search is None:
+        log_weights, error = known or balance(rates)
+        valid = valid & (error <= tolerance)
     else:
-        # A connected model needs no search, unless the new unit has made a rate underflow.
-        if not (is_on_host() and known.connected and xp.count_nonzero(rates.values) == links):
+        # A connected model needs no search for its closed class, unless the new unit has made a rate
+        # underflow.
+        if not search.is_hopeful and not (connected and xp.count_nonzero(rates.values) == links):
             within, component, closed = closed_class(rates)
-        log_weights, error = stationary_weights(within, closed, can_eliminate)
+        log_weights, error = stationary_weights(within, closed, search)
         log_weights = log_weights - log_sum_exp(xp.where(closed, log_weights, -xp.inf))
         error = xp.where(xp.isfinite(log_weights).all(), error, xp.inf)
-    error = xp.where(valid & (closed & (c > 0)).any(), error, xp.nan)
+    error = xp.where(valid, error, xp.nan)
     return Prepared(
-        rates, exits / unit, c / unit, unit, component, closed, log_weights, error, model.reversible
+        rates, exits / unit, xp.zeros(size), unit, component, closed, log_weights, error, search is None
     )

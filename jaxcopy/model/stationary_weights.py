@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import blas_threads_for, fori_loop, is_on_host, matmul, try_in_turn, while_loop, xp
+from jaxcopy.backend import fori_loop, matmul, shortcut, try_in_turn, while_loop, xp
 from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.linalg.null_vector import log_null_vector
 from jaxcopy.memory import device_memory, square_bytes
@@ -28,24 +28,32 @@ class Weights(NamedTuple):
     error: Array
 
 
-def elimination_fits(size: int) -> bool:
-    return square_bytes(size, _ELIMINATION_ARRAYS) < device_memory()
+class Search(NamedTuple):
+    can_eliminate: bool
+    is_hopeful: bool
+    """Whether the sites are taken to be connected. If they are not, the chain never looks steady."""
 
 
-def stationary_weights(within: Matrix, closed: Array, can_eliminate: bool) -> Weights:
+def stationary_search(size: int, hopeful: bool) -> Search:
+    return Search(not hopeful and square_bytes(size, _ELIMINATION_ARRAYS) < device_memory(), hopeful)
+
+
+def stationary_weights(within: Matrix, closed: Array, search: Search) -> Weights:
     """From the rates `within` strong components."""
 
     def eliminate(_: Weights | None = None) -> Weights:
         return Weights(log_null_vector(within.dense()), xp.zeros(()))
 
-    if within.size > _MOST_SMALL_SITES:
-        followed = _follow_chain(within, closed, can_eliminate)
-    elif is_on_host() and within.size > 1 and closed.all():
-        with blas_threads_for(within.size):
-            followed = _square_chain(within)
-    else:
-        return eliminate()
-    return try_in_turn(followed, [eliminate] * can_eliminate, lambda weights: xp.isinf(weights.error))
+    def eliminated_if_need_be(weights: Weights) -> Weights:
+        return try_in_turn(weights, [eliminate] * search.can_eliminate, lambda found: xp.isinf(found.error))
+
+    if within.size > _MOST_SMALL_SITES or search.is_hopeful:
+        return eliminated_if_need_be(_follow_chain(within, closed, search.can_eliminate))
+    return shortcut(
+        lambda: within.size > 1 and closed.all(),
+        lambda: eliminated_if_need_be(_square_chain(within)),
+        eliminate,
+    )
 
 
 def _square_chain(rates: Matrix) -> Weights:
@@ -98,4 +106,7 @@ def _follow_chain(within: Matrix, closed: Array, can_eliminate: bool) -> Weights
     start = _Chain(closed.astype(float), generic_vector((within.size,)), xp.asarray(0), xp.asarray(False))
     end = while_loop(unfinished, functools.partial(fori_loop, 0, _HOPS_PER_CHECK, hop), start)
     logs = xp.log(xp.where(closed, end.flux / exits, 1))
-    return Weights(logs, xp.where(end.steady, end.hops * epsilon(), xp.inf))
+    return Weights(
+        logs,
+        xp.where(end.steady & ((moving == closed).all() | (closed.sum() == 1)), end.hops * epsilon(), xp.inf),
+    )

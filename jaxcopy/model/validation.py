@@ -5,6 +5,7 @@ from jax import Array
 from scipy.sparse.csgraph import connected_components
 
 from jaxcopy.backend import least_at, xp
+from jaxcopy.errors import DisconnectedError
 from jaxcopy.networks.network import Labels
 from jaxcopy.operators.components import within_components
 from jaxcopy.operators.matrices import Dense, Matrix
@@ -40,10 +41,10 @@ def require_closed_class(rates: Matrix, labels: Labels | None) -> np.ndarray:
         "closed classes, which copy from no site outside them" if leaving.any() else "disconnected components"
     )
     listed = "; ".join(map(describe, largest)) + "; ..." * (len(closed) > 5)
-    raise ValueError(
+    raise DisconnectedError(
         f"The network has {len(closed)} {kind}: {listed}. "
-        "Lineages in different ones never merge. Link them, or keep the largest strongly connected component "
-        "with --largest-component."
+        "Lineages in different ones never merge. Link them, or keep only the largest strongly connected "
+        "component, as read_network does with largest_component=True."
     )
 
 

@@ -84,7 +84,7 @@ def small_world(key: Array, n: int, p: float) -> Network:
 
     Raises:
         ValueError: if an argument is out of range, or the links would not fit in memory. Also for the one
-            sparse sample in about 10^9 that outgrows the layout which n and p fix; under a transformation
+            sparse sample in about 10^11 that outgrows the layout which n and p fix; under a transformation
             that one has NaN weights.
 
     Example:

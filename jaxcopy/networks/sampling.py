@@ -12,11 +12,10 @@ from jaxcopy.backend import on_host, overwrite, while_loop, xp
 from jaxcopy.backend.random import HostKey, Key, fold_in, random_words, words_at
 from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.operators.matrices import Dense, Matrix, Sparse, prefers_dense
-from jaxcopy.operators.row_groups import Groups, plan_groups
 from jaxcopy.precision import float_type
 from jaxcopy.tracing import pytree, static
 
-_OVERFLOW = 1e-11  # The chance that a sample exceeds one of the caps that fix its layout.
+_OVERFLOW = 1e-11  # The chance that a sample has more links than its layout has room for.
 _BYTES_PER_ENTRY = 120  # While a sparse network is being built.
 
 
@@ -125,12 +124,9 @@ def _sample_sparse(key: Key, n: int, p: float) -> Sparse:
     rows, columns = xp.concatenate([sources, targets]), xp.concatenate([targets, sources])
     order = xp.lexsort((columns, rows))
     rows, columns = rows[order], columns[order]
-    groups = _degree_groups(n, p)
-    degrees = xp.sort(xp.diff(xp.searchsorted(rows, xp.arange(n + 1, dtype=xp.int32))))[::-1]
-    counts, widths = np.array(groups).T
-    fits = (drawn.total <= room) & (degrees[np.cumsum(counts) - counts] <= widths).all()
-    values = xp.where(fits, (rows < n).astype(float_type()), xp.nan)
-    return Sparse(values, rows, columns, xp.argsort(columns, stable=True).astype(xp.int32), groups, groups)
+    starts = xp.searchsorted(rows, xp.arange(n + 1, dtype=xp.int32)).astype(xp.int32)
+    values = xp.where(drawn.total <= room, (rows < n).astype(float_type()), xp.nan)
+    return Sparse(values, rows, columns, starts, xp.argsort(columns, stable=True).astype(xp.int32), starts)
 
 
 @functools.lru_cache
@@ -140,19 +136,3 @@ def _binomial_cap(trials: int, p: float, chance: float) -> int:
     counts = np.arange(int(mean), min(trials, int(mean + 12 * np.sqrt(mean)) + 40))
     exceeded = scipy.special.betainc(counts + 1.0, float(trials) - counts, p)
     return max(1, int(mean) + int((exceeded > chance).sum()))
-
-
-@functools.lru_cache
-def _degree_groups(n: int, p: float) -> Groups:
-    """Groups wide enough for the sorted degrees of nearly every sample."""
-    extra = np.arange(_binomial_cap(n - 3, p, _OVERFLOW / n))
-    share = scipy.special.bdtrc(extra, n - 3, p)  # Of sites with more than so many shortcuts.
-    # Each link counts towards two degrees, so the Chernoff bound holds with half its exponent.
-    low, high = share, np.ones_like(share)
-    for _ in range(40):
-        middle = (low + high) / 2
-        divergence = scipy.special.rel_entr(middle, share) + scipy.special.rel_entr(1 - middle, 1 - share)
-        rare = n * divergence / 2 > -np.log(_OVERFLOW)
-        low, high = np.where(rare, low, middle), np.where(rare, middle, high)
-    most_sites = np.ceil(n * high)
-    return plan_groups(2 + np.searchsorted(-most_sites, -np.arange(n)))

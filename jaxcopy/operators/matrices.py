@@ -6,16 +6,18 @@ shape and the `row_` methods reduce over it, so a formula on links is written on
 
 from typing import Any
 
-import jax
 import numpy as np
 import scipy.sparse
 from jax import Array
 
 from jaxcopy.backend import is_on_host, least_at, overwrite, to_host, xp
+from jaxcopy.backend.xla import take
 from jaxcopy.operators.entries import Entries
-from jaxcopy.operators.product import DenseProduct, HostProduct, Product, SparseProduct, sparse_product
-from jaxcopy.operators.row_groups import Groups, plan_groups
-from jaxcopy.tracing import is_traced, pytree, static
+from jaxcopy.operators.product import DenseProduct, HostProduct, Product, SparseProduct
+from jaxcopy.operators.row_sums import row_sums
+from jaxcopy.tracing import is_traced, pytree
+
+_MOST_PADDING = 2**14  # Entries. A first call on a huge network would notice more.
 
 
 def prefers_dense(num_sites: int, entries: float) -> bool:
@@ -40,6 +42,10 @@ class Dense:
     def with_values(self, values: Array) -> "Dense":
         return Dense(values)
 
+    def padded(self, size: int) -> "Dense":
+        """With further rows and columns, which are empty."""
+        return Dense(xp.pad(self.values, (0, size - self.size)))
+
     def at_rows(self, x: Array) -> Array:
         return x[:, None]
 
@@ -59,10 +65,10 @@ class Dense:
     def dense(self) -> Array:
         return self.values
 
-    def product(self, diagonal: Array | None = None) -> Product:
-        """The product with this matrix, plus diag(`diagonal`)."""
+    def product(self, diagonal: Array | None = None, *, on_device: bool = False) -> Product:
+        """The product with this matrix, plus diag(`diagonal`). `on_device` is for a loop on the host."""
         matrix = self.values if diagonal is None else self.values + xp.diag(diagonal)
-        return HostProduct(matrix) if is_on_host() else DenseProduct(matrix)
+        return HostProduct(matrix) if is_on_host() and not on_device else DenseProduct(matrix)
 
     def entries(self) -> Entries:
         """Of a known matrix."""
@@ -76,40 +82,53 @@ class Dense:
 
 @pytree
 class Sparse:
-    """Entries sorted by row and then column. Padding comes last, with row and column N and value 0."""
+    """Entries sorted by row and then column. Padding comes last, with row and column N and value 0.
+
+    N and the room for entries fix every shape, so networks with different links can share a program.
+    """
 
     values: Array
     rows: Array
     columns: Array
+    starts: Array
+    """The first entry of each row, and then that of the padding."""
     by_column: Array
     """The permutation that sorts the entries by column and then row."""
-    row_groups: Groups = static()
-    column_groups: Groups = static()
+    column_starts: Array
+
+    @classmethod
+    def of(cls, entries: Entries, room: int = 0) -> "Sparse":
+        """With room for at least so many entries."""
+        size, count = entries.size, len(entries.values)
+        room = _rung(max(room, count))
+        values, by_column = np.zeros(room, entries.values.dtype), np.arange(room, dtype=np.int32)
+        rows, columns = np.full((2, room), size, np.int32)
+        rows[:count], columns[:count], values[:count], by_column[:count] = *entries[:3], entries.by_column
+        starts, column_starts = (
+            np.bincount(ends + 1, minlength=size + 1).cumsum(dtype=np.int32) for ends in entries[:2]
+        )
+        return cls(values, rows, columns, starts, by_column, column_starts)  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
-        return sum(count for count, _ in self.row_groups)
+        return self.starts.shape[-1] - 1
 
     @property
     def T(self) -> "Sparse":
         order = self.by_column
         back = overwrite(xp.zeros_like(order), order, xp.arange(len(order), dtype=order.dtype))
-        return Sparse(
-            self.values[order],
-            self.columns[order],
-            self.rows[order],
-            back,
-            self.column_groups,
-            self.row_groups,
-        )
-
-    @property
-    def degrees(self) -> Array:
-        """How many entries each row stores."""
-        return self.row_sum(xp.ones_like(self.rows)).astype(xp.int32)
+        values, rows, columns = (take(part, order) for part in (self.values, self.columns, self.rows))
+        return Sparse(values, rows, columns, self.column_starts, back, self.starts)
 
     def with_values(self, values: Array) -> "Sparse":
-        return Sparse(values, self.rows, self.columns, self.by_column, self.row_groups, self.column_groups)
+        return Sparse(values, self.rows, self.columns, self.starts, self.by_column, self.column_starts)
+
+    def padded(self, size: int) -> "Sparse":
+        """With further rows and columns, which are empty."""
+        ends, starts = (self.rows, self.columns), (self.starts, self.column_starts)
+        rows, columns = (xp.where(each < self.size, each, size) for each in ends)
+        first, second = (xp.pad(each, (0, size - self.size), mode="edge") for each in starts)
+        return Sparse(self.values, rows, columns, first, self.by_column, second)
 
     def at_rows(self, x: Array) -> Array:
         return xp.take(x, self.rows, axis=0, mode="clip")
@@ -124,17 +143,7 @@ class Sparse:
     def row_sum(self, values: Array) -> Array:
         if is_on_host():
             return np.bincount(self.rows, values, self.size + 1)[:-1].astype(values.dtype, copy=False)  # type: ignore[return-value]
-
-        def by_scatter(values: Array) -> Array:
-            return jax.ops.segment_sum(values, self.rows, self.size, indices_are_sorted=True)
-
-        def by_gather(values: Array) -> Array:
-            return self.with_values(values).gathers()(xp.ones(self.size, values.dtype))
-
-        if values.dtype.kind != "f":
-            return by_scatter(values)
-        # A GPU scatters in any order, and so would round differently from one run to the next.
-        return jax.lax.platform_dependent(values, cpu=by_scatter, default=by_gather)
+        return row_sums(self.rows, self.starts, values)
 
     def row_min(self, values: Array) -> Array:
         """An empty row gets the largest value of the type."""
@@ -147,19 +156,16 @@ class Sparse:
         zeros = xp.zeros((self.size, self.size), self.values.dtype)
         return zeros.at[self.rows, self.columns].add(self.values, mode="drop")
 
-    def product(self, diagonal: Array | None = None) -> Product:
-        """The product with this matrix, plus diag(`diagonal`)."""
-        if not is_on_host():
-            return self.gathers(diagonal)
-        matrix = self.to_scipy()
+    def product(self, diagonal: Array | None = None, *, on_device: bool = False) -> Product:
+        """The product with this matrix, plus diag(`diagonal`). `on_device` is for a loop on the host."""
+        if not is_on_host() or on_device:
+            return SparseProduct(self.values, self.rows, self.columns, self.starts, diagonal)
+        count, shape = self.starts[-1], (self.size, self.size)
+        matrix = scipy.sparse.csr_array((self.values[:count], self.columns[:count], self.starts), shape)
         if diagonal is not None:
             sites = np.arange(self.size + 1, dtype=np.int32)
-            matrix = matrix + scipy.sparse.csr_array((diagonal, sites[:-1], sites), matrix.shape)
+            matrix = matrix + scipy.sparse.csr_array((diagonal, sites[:-1], sites), shape)
         return HostProduct(matrix)
-
-    def gathers(self, diagonal: Array | None = None) -> SparseProduct:
-        """`product` in the form that a device runs."""
-        return sparse_product(self.degrees, self.columns, self.values, self.row_groups, diagonal)
 
     def entries(self) -> Entries:
         """Of a known matrix."""
@@ -186,10 +192,10 @@ def store(entries: Any) -> Matrix:
         return Dense(entries)
     if prefers_dense(entries.size, len(entries.values)) or not len(entries.values):
         return Dense(entries.dense())
-    outgoing, incoming = (
-        np.bincount(ends, minlength=entries.size) for ends in (entries.rows, entries.columns)
-    )
-    row_groups = plan_groups(outgoing)
-    column_groups = row_groups if np.array_equal(outgoing, incoming) else plan_groups(incoming)
-    by_column = entries.by_column.astype(np.int32)
-    return Sparse(entries.values, entries.rows, entries.columns, by_column, row_groups, column_groups)
+    return Sparse.of(entries)
+
+
+def _rung(count: int) -> int:
+    """The next of 4, 6, 8, 12, 16, ..., which similar networks share. Huge ones are padded by less."""
+    step = min(1 << max(count.bit_length() - 2, 0), _MOST_PADDING)
+    return -(-count // step) * step

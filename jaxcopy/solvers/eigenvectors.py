@@ -58,6 +58,6 @@ def refined_vectors(
         unfinished = (error > rtol / 2) & gaining & (state.steps < _MOST_STEPS)
         return _Iterate(new._replace(error=error), state.steps + 1, unfinished)
 
-    left = xp.where(model.closed.all(), reversed_in_time(start, model.log_weights), start)
+    left = xp.where(model.is_connected, reversed_in_time(start, model.log_weights), start)
     first = _Iterate(normalised(start, left, xp.full((), xp.inf)), xp.asarray(0), worthwhile)
     return while_loop(lambda state: state.unfinished, step, first).vectors

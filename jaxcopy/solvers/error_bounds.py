@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import xp
+from jaxcopy.backend import inner, matmul, xp
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.tiled import TiledPairs
+from jaxcopy.operators.pairs import Pairs, finite_part
 from jaxcopy.precision import eigenvalue_tie, epsilon, well_resolved
 from jaxcopy.solvers.types import Relaxation
 
@@ -43,11 +43,11 @@ def enclose(x: Array, image: Array, support: Array, rate: Array, scales: Scales)
     return Errors(xp.where(least > 0, xp.minimum(width / rate, of_vector), xp.inf), of_vector)
 
 
-def merging_rate(pairs: TiledPairs, x: Array, moved: Array, stationary: Array) -> Array:
+def merging_rate(pairs: Pairs, x: Array, moved: Array, stationary: Array) -> Array:
     """The mean of the local decay rates under Q_i Q_j x_ij. Hops cancel from it, so nothing is subtracted."""
-    on_meeting = ~pairs.finite * 2 * pairs.diagonal_of(moved)
-    merging = (stationary**2 * (on_meeting + pairs.c * pairs.diagonal_of(x))).sum()
-    return merging / (pairs.rows(stationary) * x * pairs.columns(stationary)).sum()
+    on_meeting = xp.isinf(pairs.c) * 2 * pairs.diagonal_of(moved)
+    merging = (stationary**2 * (on_meeting + finite_part(pairs.c) * pairs.diagonal_of(x))).sum()
+    return merging / inner(stationary, matmul(x, stationary))
 
 
 class Decay(NamedTuple):

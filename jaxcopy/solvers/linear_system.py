@@ -4,16 +4,14 @@ from collections.abc import Callable
 
 from jax import Array
 
-from jaxcopy.backend import blas_threads_for, is_on_host, try_in_turn, xp
+from jaxcopy.backend import blas_threads_for, shortcut, try_in_turn, xp
 from jaxcopy.linalg.linear_solve import Solved, refine
 from jaxcopy.memory import dense_bytes, device_memory, require_memory
 from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.pairs import open_pairs, symmetric_part
-from jaxcopy.precision import inner_solve, regularising_shift, smallest_tracked_entry, tight_inner_solve
+from jaxcopy.precision import inner_solve, smallest_tracked_entry, tight_inner_solve
 from jaxcopy.progress import report
-from jaxcopy.solvers.reduction.resolvent import Resolvent, general_resolvent, spectral_resolvent
-from jaxcopy.solvers.t1 import symmetric_spectrum
+from jaxcopy.solvers.reduction.resolvent import Resolvent
 
 _SPECTRAL_ARRAYS, _GENERAL_ARRAYS = 16, 40  # The N x N arrays that a solve holds at its peak.
 
@@ -42,23 +40,6 @@ def either_killed(killing: Array | None) -> Array:
     return xp.zeros(()) if killing is None else killing[:, None] + killing[None, :]
 
 
-def steady_state(
-    model: Prepared, killing: Array | None, b: Array, rtol: Array, spectral: bool, transposed: bool
-) -> Solved:
-    """Solve (killing_i + killing_j - B) x = b, or the same with the transpose of B."""
-    # Without mutation in the closed class the hops alone are singular. A slight shift is refined away.
-    slight = regularising_shift() * xp.minimum(model.mean_field_rate, 1)
-    if spectral:
-        resolvent = spectral_resolvent(model, symmetric_spectrum(model, killing), xp.zeros(()))
-    elif killing is None:
-        resolvent = general_resolvent(model, slight * (model.size == 1))
-    else:
-        resolvent = general_resolvent(model, slight, killing=killing)
-    b, resolvent = symmetric_part(b, open_pairs(model.c)), resolvent.T if transposed else resolvent
-    x, error = solve_pairs(model, resolvent, either_killed(killing), b, rtol, transposed=transposed)
-    return Solved(x, error + model.error)
-
-
 def solve_pairs(
     model: Prepared,
     resolvent: Resolvent,
@@ -71,7 +52,7 @@ def solve_pairs(
 ) -> Solved:
     """Solve loss * x - B x = b, with its error: entry by entry if b >= 0, else in the maximum norm."""
     pairs = model.pairs(transposed=transposed)
-    within = open_pairs(model.c) if support is None else support
+    within = model.open_pairs if support is None else support
     floor, largest = xp.where((b >= 0).all(), smallest_tracked_entry(), 1), xp.abs(b).max()
 
     def error_of(x: Array, correction: Array, residual: Array) -> Array:
@@ -95,6 +76,7 @@ def solve_pairs(
     def exactly(_: Solved | None = None) -> Solved:
         return refined(lambda residual: resolvent(residual, tight_inner_solve()))
 
-    if is_on_host() and resolvent.truncates_well:  # A program would take longer to compile both.
+    def cheaply() -> Solved:
         return try_in_turn(refined(resolvent.truncated), [exactly], lambda found: ~(found.error <= rtol))
-    return exactly()
+
+    return shortcut(lambda: resolvent.truncates_well, cheaply, exactly)

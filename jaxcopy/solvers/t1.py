@@ -3,12 +3,10 @@
 Under detailed balance A is similar to the symmetric matrix S = D^(1/2) A D^(-1/2), where D = diag(Q_k).
 """
 
-from typing import NamedTuple
-
 from jax import Array
 
-from jaxcopy.backend import inner, is_on_host, least_at, matmul, scan, update_if, xp
-from jaxcopy.backend.lapack import eigh, eigvals, eigvalsh
+from jaxcopy.backend import inner, least_at, matmul, scan, update_if, xp
+from jaxcopy.backend.lapack import eigh, eigvals
 from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.arnoldi import Eigenpair, arnoldi
 from jaxcopy.linalg.inverse_iteration import eigenvectors_at, generic_vector
@@ -17,24 +15,16 @@ from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import symmetrised
 from jaxcopy.operators.product import Product
 from jaxcopy.precision import epsilon
-from jaxcopy.solvers.types import Relaxation
+from jaxcopy.solvers.types import Relaxation, Spectrum
 from jaxcopy.tracing import pytree
 
 DENSE_SITES = 300  # Up to here one `eig` is cheaper than Arnoldi's restarts.
-_EIGVALSH_SITES = 300  # Up to here one `eigvalsh` costs less than the host's overhead for Lanczos' steps.
 MOST_STEPS = 20_000
 _LOOSEST_RTOL = 1e-3  # T1 also sets the gap in T2's error bound, so it is always found this well.
 _CLUSTER = 8  # So many of the slowest modes are told apart again after `eigh`.
 _EIGH_ROUNDING = 16  # Times epsilon and the norm: a generous bound on how far `eigh` moves an eigenvalue.
 _ARNOLDI_BASIS = 48  # Large, since orthogonalising N numbers is cheap and restarts slow a clustered edge.
 _LEAST_ENTRY = 1e-6  # Of a unit eigenvector. Smaller ones are what inverse iteration leaves of a zero.
-
-
-class Spectrum(NamedTuple):
-    """-S = U diag(rates) U^T, in rising order."""
-
-    rates: Array
-    vectors: Array
 
 
 def _real(rate: Array, error: Array) -> Relaxation:
@@ -47,21 +37,20 @@ def of_single_site() -> Relaxation:
 
 
 @pytree
-class _Deflated:
-    """(shift - S) / 2 as a `lanczos.Operator`, with the null vector of S moved to the top of the spectrum."""
+class _Deflated(lanczos.Operator):
+    """(shift - S) / 2, with the null vector of S moved to the top of the spectrum."""
 
     product: Product
     null: Array
     """Scaled by the root of half the distance that it is moved."""
 
-    def moved(self, x: Array) -> Array:
-        return self.product(x)
+    def half(self, x: Array) -> Array:
+        return self.product(x) + self.null * inner(self.null, x)
 
-    def half(self, moved: Array, x: Array) -> Array:
-        return moved + self.null * inner(self.null, x)
 
-    def transpose(self, y: Array) -> Array:
-        return y
+def room_for_steps(size: int) -> int:
+    """In Lanczos' method. T2 of a ring takes about 3 N. With the same room, T1 shares its compiled parts."""
+    return min(16 * size + 256, MOST_STEPS)
 
 
 def of_reversible(
@@ -70,37 +59,23 @@ def of_reversible(
     give_up_below: Array | float = 0.0,
     max_steps: Array | int = MOST_STEPS,
 ) -> Relaxation:
-    """Under detailed balance, without the eigenvectors. A rate below `give_up_below` is left unfinished."""
-    if is_on_host() and model.size <= _EIGVALSH_SITES:
-        found = _unpolished(model, eigvalsh(xp.diag(model.exits) - symmetrised(model.rates).dense())[1])
-        if found.error <= rtol / 2:
-            return found
-    return _by_lanczos(model, rtol, give_up_below, max_steps)
+    """Under detailed balance, matrix-free. The residual itself bounds the error, whatever the gap above.
 
-
-def _unpolished(model: Prepared, rate: Array) -> Relaxation:
-    """A rate as LAPACK gave it. Its absolute error is set by the norm of S, not by the rate itself."""
-    rounding = _EIGH_ROUNDING * epsilon() * 2 * model.exits.max()
-    return _real(rate, xp.where(rate > 0, rounding / rate, xp.inf))
-
-
-def _by_lanczos(
-    model: Prepared, rtol: Array | float, give_up_below: Array | float, max_steps: Array | int
-) -> Relaxation:
-    """Matrix-free. The residual itself bounds the error, whatever the gap above."""
+    A rate below `give_up_below` is left unfinished.
+    """
     hops, top = symmetrised(model.rates), 2 * model.exits.max()
     shift = top / 4
     product = hops.with_values(-hops.values / 2).product((model.exits + shift) / 2)
-    operator = _Deflated(product, xp.sqrt(top / 2) * xp.exp(model.log_weights / 2))
+    operator = _Deflated(product, xp.sqrt(top / 2) * model.root)
 
     def shortfall(ritz: Ritz) -> Array:
         goal = xp.maximum(xp.minimum(rtol, _LOOSEST_RTOL) * ritz.value / 2, epsilon() * top)
         return xp.where(ritz.value >= give_up_below, ritz.residual / goal, 0)
 
-    capacity = min(4 * model.size + 64, MOST_STEPS)
-    start = lanczos.begin(model.closed * generic_vector((model.size,)), shift, capacity)
+    start = lanczos.begin(model.closed * generic_vector((model.size,)), shift, room_for_steps(model.size))
     block = 8 if model.size < 500 else 16
-    ritz, state = lanczos.converge(operator, start, shortfall, max_steps * model.valid, block)
+    max_steps = xp.minimum(max_steps, 4 * model.size + 64) * model.valid
+    ritz, state = lanczos.converge(operator, start, shortfall, max_steps, block)
     # Steps beyond the dimension find the mode again, and each copy is rounded anew.
     rounding = 4 * epsilon() * top * xp.maximum(1, 2 * state.matrix.size / model.closed.sum())
     return _real(ritz.value, (ritz.residual + rounding) / ritz.value)._replace(steps=state.matrix.size)
@@ -112,17 +87,21 @@ def symmetric_spectrum(model: Prepared, killing: Array | None = None) -> Spectru
     if killing is not None:
         return Spectrum(*eigh(matrix + xp.diag(killing)))
     # Moving the null vector to the top keeps it exact, and out of a lambda_1 that is nearly 0.
-    null = xp.exp(model.log_weights / 2)
+    null = model.root
     rates, vectors = eigh(matrix + xp.outer(3 * model.exits.max() * null, null))
     return Spectrum(
         xp.concatenate([xp.zeros(1), rates[:-1]]), xp.concatenate([null[:, None], vectors[:, :-1]], axis=1)
     )
 
 
-def from_spectrum(model: Prepared, spectrum: Spectrum, rtol: Array | float) -> Relaxation:
+def from_spectrum(
+    model: Prepared, spectrum: Spectrum, rtol: Array | float, polish: bool = True
+) -> Relaxation:
     """The eigenvalue that `eigh` gave, or if rounding leaves that short of `rtol`, a polished one."""
-    plain = _unpolished(model, spectrum.rates[1])
-    return update_if(~(plain.error <= rtol / 100), lambda _: _polished(model, spectrum), plain)
+    # The absolute error is set by the norm of S, not by the rate itself.
+    rate, rounding = spectrum.rates[1], _EIGH_ROUNDING * epsilon() * 2 * model.exits.max()
+    plain = _real(rate, xp.where(rate > 0, rounding / rate, xp.inf))
+    return update_if(polish and ~(plain.error <= rtol / 100), lambda _: _polished(model, spectrum), plain)
 
 
 def _polished(model: Prepared, spectrum: Spectrum) -> Relaxation:
@@ -135,7 +114,7 @@ def _polished(model: Prepared, spectrum: Spectrum) -> Relaxation:
 
     slow = spectrum.vectors[:, 1 : 1 + _CLUSTER]
     _, images = scan(lambda _, x: (None, rates.row_sum(forward * across_links(x))), None, slow.T)
-    gram = matmul(images, slow)
+    gram = matmul(images + xp.where(model.present, 0, top)[None, :] * slow.T, slow)  # Ghosts are not slow.
     mode = matmul(slow, eigh((gram + gram.T) / 2)[1][:, 0])
     rate = (across_links(mode) ** 2).sum() / 2 / inner(mode, mode)
     gap = spectrum.rates[1 + _CLUSTER] - rate if model.size > 1 + _CLUSTER else top
@@ -152,7 +131,7 @@ def by_eig(model: Prepared) -> Relaxation:
     # In the frame of sqrt(Q) the matrix is as near to normal as a diagonal scaling makes it.
     half = model.log_weights / 2
     scaled = xp.where(hops > 0, hops * xp.exp(half[:, None] - half[None, :]), 0)
-    null, top = xp.where(model.closed, xp.exp(half), 0), 2 * model.exits.max()
+    null, top = model.root, 2 * model.exits.max()
     a = scaled - xp.diag(model.exits) - 1.5 * top * xp.outer(null, null)
     values = eigvals(xp.where(xp.isfinite(a).all(), a, 0))
     value = values[values.real.argmax()]
@@ -181,7 +160,7 @@ def by_eig(model: Prepared) -> Relaxation:
 
 def by_arnoldi(model: Prepared, rtol: Array | float, max_steps: Array | int) -> Relaxation:
     """Matrix-free, if lambda_1 is well conditioned. The left eigenvector shows whether it is."""
-    top, ones = 2 * model.exits.max(), xp.ones(model.size)
+    top, ones = 2 * model.exits.max(), 1.0 * model.present
 
     def rightmost(
         transposed: bool, start: Array, share: Array | float, max_steps: Array | int
@@ -203,13 +182,13 @@ def by_arnoldi(model: Prepared, rtol: Array | float, max_steps: Array | int) -> 
         )
 
     right, steps = rightmost(
-        False, generic_vector((model.size,)), xp.minimum(rtol, _LOOSEST_RTOL) / 100, max_steps
+        False, ones * generic_vector((model.size,)), xp.minimum(rtol, _LOOSEST_RTOL) / 100, max_steps
     )
     rate = top - right.value.real
     left, more = rightmost(True, right.vector.real, 1e-4, max_steps * (right.uncertainty < rtol * rate))
     overlap = xp.maximum(*(xp.abs((dual * right.vector).sum()) for dual in (left.vector, left.vector.conj())))
     error = xp.where(left.uncertainty < 0.1 * overlap * rate, right.uncertainty / overlap / rate, xp.inf)
-    return Relaxation(right.value - top, error, (~model.closed).any().astype(int), steps + more)
+    return Relaxation(right.value - top, error, (~model.is_connected).astype(int), steps + more)
 
 
 def matrix_free(model: Prepared, rtol: Array | float, max_steps: Array | int = MOST_STEPS) -> Relaxation:

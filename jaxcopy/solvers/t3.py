@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import is_on_host, try_in_turn, update_if, xp
+from jaxcopy.backend import shortcut, try_in_turn, update_if, xp
 from jaxcopy.linalg.arnoldi import Eigenpair, LinearMap, arnoldi
 from jaxcopy.linalg.exponential import by_products
 from jaxcopy.linalg.inverse_iteration import generic_vector
@@ -123,11 +123,14 @@ def second_mode(model: Prepared, slowest: Relaxation, dual_to: Array | None, rto
         def exactly(_: SecondMode) -> SecondMode:
             return to_accuracy(xp.maximum(rtol / 1000, 16 * epsilon()), rtol, 0)
 
-        if not (is_on_host() and resolvent.truncates_well and not transposed):
-            return exactly(found)
-        # Usually the mode is clearly faster than lambda_1, and solves to half of the digits show that.
-        loose = well_resolved() / (2 * _POLE)
-        return try_in_turn(to_accuracy(loose, loose, loose), [exactly], lambda found: ~(found.error <= rtol))
+        def loosely() -> SecondMode:
+            """Usually the mode is clearly faster than lambda_1, and half of the digits show that."""
+            loose = well_resolved() / (2 * _POLE)
+            return try_in_turn(
+                to_accuracy(loose, loose, loose), [exactly], lambda found: ~(found.error <= rtol)
+            )
+
+        return shortcut(lambda: resolvent.truncates_well and not transposed, loosely, lambda: exactly(found))
 
     infinity = xp.full((), xp.inf)
     found = SecondMode(infinity, xp.where(wanted, infinity, 0), start + 0j)

@@ -11,9 +11,29 @@ from jaxcopy.tracing import pytree, static
 Wanted = Literal["times", "slopes", "vectors"]
 
 
+class Tuning(NamedTuple):
+    """The options of a method, which the plan sets."""
+
+    float32_steps: bool = False
+    """Whether steps that need few digits are taken in float32."""
+    short_slopes: bool = True
+    """Whether the slopes come from the diagonal alone, rather than from the whole of P and Q."""
+    polish: bool = True
+    """Whether a rate is corrected for the rounding of `eigh`, where that matters."""
+    refine: bool = True
+    """Whether P and Q from `eigh` are refined, rather than only given a bound."""
+
+
+class Spectrum(NamedTuple):
+    """-S = U diag(rates) U^T, in rising order."""
+
+    rates: Array
+    vectors: Array
+
+
 @pytree
 class Request:
-    """Only `wanted` and `sharding` shape the program, so a new tolerance compiles nothing."""
+    """The numbers do not shape the program, so a new tolerance compiles nothing."""
 
     rtol: Array
     budget: Array
@@ -22,7 +42,10 @@ class Request:
     """T1 and T2 alone; also the slopes, which are the derivatives of 1 / T2 by each c_i; or also P and Q."""
     sharding: NamedSharding | None = static(default=None)
     relaxation: "Relaxation | None" = None
-    """What an earlier method found of lambda_1."""
+    """What is already known of lambda_1."""
+    spectrum: Spectrum | None = None
+    """All the modes of one lineage, if they were found ahead in float64."""
+    tuning: Tuning = static(default=Tuning())
 
     @property
     def slopes_rtol(self) -> Array:

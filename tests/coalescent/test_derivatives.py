@@ -14,8 +14,9 @@ import scipy.optimize
 from reference import assert_close, random_c, random_rates
 
 import jaxcopy as jc
-from jaxcopy.coalescent.methods import Job, solve
 from jaxcopy.coalescent.timescales import find_timescales
+from jaxcopy.solvers.chain import solve
+from jaxcopy.solvers.plan.timescales import Job
 
 N = 4
 

@@ -13,9 +13,6 @@ from hypothesis import strategies as st
 from reference import assert_close, random_c, random_rates
 
 import jaxcopy as jc
-from jaxcopy.backend import evaluate, kernel
-from jaxcopy.model.model import stored_rates
-from jaxcopy.operators import tiled
 
 
 def test_links_point_forward_in_time_and_loops_count_once():
@@ -43,31 +40,6 @@ def test_pair_operator_on_sparse_rates_with_hubs():
     psi, a = np.random.default_rng(0).normal(size=(200, 200)), reference.generator(rates)
     assert_close(operator(psi), a @ psi + psi @ a.T - 2 * np.diag(np.diag(psi)), 1e-13)
     assert_close(operator.T(psi), a.T @ psi + psi @ a - 2 * np.diag(np.diag(psi)), 1e-13)
-
-
-@pytest.mark.parametrize("engine", ["numpy", "kernels", "traced"])
-def test_tiled_pairs_apply_b_and_keep_symmetry_to_the_last_bit(engine, monkeypatch):
-    """Lanczos would amplify the slightest asymmetry into a wrong T2."""
-    rates, c = random_rates(0, 260, reversible=False, density=0.01), random_c(1, 260)
-    model = jc.Model.from_rates(rates, c)
-    v, psi = np.random.default_rng(0).random((2, 260))
-    monkeypatch.setattr(tiled, "_LEAST_COMPILED_SITES", 0 if engine == "kernels" else 1000)
-
-    @kernel()
-    def image(pairs, v, psi):
-        return pairs(pairs.open_among(pairs.present) * pairs.with_diagonal(pairs.outer(v), v**2 + psi))
-
-    def apply(model, exits, v, psi):
-        tiling, pairs = tiled.tile(stored_rates(model), -exits, model.c)
-        return tiling.untile(image(pairs, tiling.arrange(v), tiling.arrange(psi)))
-
-    a, x = reference.generator(rates), np.outer(v, v) + np.diag(psi)
-    x[1, 1] = 0
-    expected = a @ x + x @ a.T - np.diag(np.nan_to_num(c, posinf=0) * np.diag(x))
-    expected[1, 1] = 0
-    found = np.asarray(evaluate(apply, model, rates.sum(1), v, psi, on_device=engine == "traced"))
-    assert_close(found, expected, 1e-13)
-    assert (found == found.T).all()
 
 
 def test_balance_is_found_across_hundreds_of_decades():
@@ -115,7 +87,7 @@ def test_the_diagonal_of_rates_is_ignored():
         ({"rates": np.ones((0, 0))}, "empty"),
         (
             {"rates": np.kron(np.eye(2), np.ones((2, 2)))},
-            "2 disconnected components: 2 sites.*--largest-component",
+            "2 disconnected components: 2 sites.*largest_component=True",
         ),
         ({"rates": [[0, 0, 0], [1, 0, 1], [0, 0, 0]], "labels": "abc"}, r"2 closed classes.*'a'.*'c'"),
         ({"c": 0}, "c is 0 on every site"),

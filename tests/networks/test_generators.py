@@ -128,18 +128,11 @@ def test_a_large_sparse_sample_takes_memory_in_proportion_to_its_links():
     assert scipy.stats.kstest(distance[distance > 1], "uniform", (2, n / 2 - 2)).pvalue > SIGNIFICANCE
 
 
-@pytest.mark.parametrize("tight", ["links", "degrees"])
-def test_a_sample_that_overflows_its_layout_is_reported_and_never_cut(monkeypatch, tight):
+def test_a_sample_that_overflows_its_layout_is_reported_and_never_cut(monkeypatch):
     n, p = 80, 0.02
     whole = sample(n, p)[:40]
-    if tight == "links":
-        fits = whole.sum((1, 2)) / 2 - n <= 60
-        monkeypatch.setattr(sampling, "_binomial_cap", lambda *_: 60)
-        monkeypatch.setattr(sampling, "_degree_groups", lambda *_: ((n, n),))
-    else:
-        degrees = -np.sort(-whole.sum(1))
-        fits = (degrees[:, 0] <= 8) & (degrees[:, 5] <= 5)
-        monkeypatch.setattr(sampling, "_degree_groups", lambda *_: ((5, 8), (n - 5, 5)))
+    fits = whole.sum((1, 2)) / 2 - n <= 60
+    monkeypatch.setattr(sampling, "_binomial_cap", lambda *_: 60)
     assert 0 < fits.sum() < len(fits)
     monkeypatch.setattr(
         sampling, "_compiled_sample", sampling._sample

@@ -11,7 +11,6 @@ from scipy.sparse.csgraph import connected_components
 import jaxcopy as jc
 from jaxcopy.operators.components import within_components
 from jaxcopy.operators.matrices import Dense
-from jaxcopy.operators.row_groups import plan_groups, shared_groups
 
 
 @pytest.mark.parametrize("n", [6, 100])
@@ -51,10 +50,3 @@ def test_strong_components_match_scipy(seed, density):
         connected_components(w, connection="strong")[1],
     )
     np.testing.assert_array_equal(ours[:, None] == ours, theirs[:, None] == theirs)
-
-
-@given(st.lists(st.integers(0, 300), min_size=1, max_size=60))
-def test_groups_hold_every_row(degrees):
-    for plan in (plan_groups, shared_groups):
-        counts, widths = np.array(plan(np.array([1, *degrees]))).T
-        assert (np.repeat(widths, counts) >= np.sort([1, *degrees])[::-1]).all()

@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 from reference import assert_close, random_c, random_rates, stiff_models
 
 import jaxcopy as jc
-from jaxcopy.coalescent import methods
+from jaxcopy.backend import Hardware, pretending
+from jaxcopy.solvers.plan import timescales as methods
 
 METHODS = list(methods.METHODS)
 seeds = st.integers(0, 10_000)
@@ -266,11 +267,8 @@ def test_a_device_that_fails_hands_back_to_the_method_before(monkeypatch):
     assert found.t2 == pytest.approx(float(expected.t2), rel=2e-9)
 
 
-def test_a_card_is_not_given_an_eigenproblem_that_its_library_fails_on(monkeypatch):
-    monkeypatch.setattr(methods, "has_accelerator", lambda: True)
-    for module in ("jaxcopy.memory", "jaxcopy.coalescent.methods"):
-        monkeypatch.setattr(f"{module}.device_memory", lambda: 10**12)
-    model = jc.Model.from_network(jc.ring(24_000))
-    assert methods.plan(model, methods.Job("auto", 1e-9), traced=False) == ["lanczos"]
-    with pytest.raises(jc.TooLargeError, match="eigensolver"):
+def test_a_card_is_not_given_an_eigenproblem_that_its_library_fails_on():
+    model, card = jc.Model.from_network(jc.ring(24_000)), Hardware("gpu", 10**12, 10**12, cores=2)
+    assert [step.method for step in methods.plan(model, methods.Job("auto", 1e-9), card).steps] == ["lanczos"]
+    with pretending(card), pytest.raises(jc.TooLargeError, match="eigensolver"):
         jc.timescales(model, method="spectral")

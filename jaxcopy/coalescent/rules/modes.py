@@ -21,7 +21,7 @@ from jaxcopy.linalg.linear_solve import refine, relative_size
 from jaxcopy.model.model import Model, stored_rates
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import generator
-from jaxcopy.operators.pairs import SymmetricPairs, finite_part, open_pairs, symmetric_part
+from jaxcopy.operators.pairs import Pairs, finite_part, open_pairs, symmetric_part
 from jaxcopy.precision import (
     derivative_solve,
     derivative_tolerance,
@@ -78,7 +78,7 @@ def single_mode(model: Prepared, found: Relaxation, rtol: float) -> Mode | None:
     if model.size == 1:
         return None
     value = found.eigenvalue.real if model.reversible else found.eigenvalue
-    right, left = eigenvectors_at(generator(model.rates) * frame(model), value)
+    right, left = eigenvectors_at(model.generator * frame(model), value)
     overlap = (left * right).sum()
     simple = (xp.abs(overlap) > 10 * least_overlap()) & (found.error <= rtol)
     return Mode(value, right, xp.where(simple, left / overlap, xp.nan))
@@ -189,7 +189,7 @@ def _pair_eigenvectors_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (right, left), (d_right + drift * right, d_left - drift * left)
 
 
-def _deflated_solve(apply: SymmetricPairs, resolvent: Resolvent, mode: Mode, b: Array) -> Array:
+def _deflated_solve(apply: Pairs, resolvent: Resolvent, mode: Mode, b: Array) -> Array:
     """Solve (lambda - B + P Q^T) x = b. NaN if it fails."""
 
     def away(x: Array) -> Array:

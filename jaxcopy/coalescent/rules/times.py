@@ -2,10 +2,13 @@
 
 The first derivative of a time is a sum over the rates of a gradient, which is computed along with the answer.
 So a plain `jax.grad` compiles no solver, and one by c alone needs only the diagonals of P and Q. Higher
-derivatives differentiate that gradient, through the eigenvectors' rules in `derivatives`.
+derivatives differentiate that gradient, through the eigenvectors' rules in `modes`.
 """
 
+import dataclasses
 import functools
+import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +17,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from jaxcopy.backend import evaluate, matmul, prefers_device, to_device, xp
-from jaxcopy.coalescent import methods
-from jaxcopy.coalescent.methods import Answer, Job
+from jaxcopy.backend import evaluate, matmul, to_device, xp
 from jaxcopy.coalescent.results import (
     Quasistationary,
     Timescales,
@@ -26,10 +27,15 @@ from jaxcopy.coalescent.results import (
 )
 from jaxcopy.coalescent.rules import modes
 from jaxcopy.coalescent.rules.modes import Mode, Rates
-from jaxcopy.model.model import Model, stored_rates
+from jaxcopy.model.model import Model, in_units_of_m, stored_rates, without_known_rates
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.precision import derivative_tolerance, tolerance
+from jaxcopy.precision import derivative_tolerance, is_double, tolerance
+from jaxcopy.solvers import chain
+from jaxcopy.solvers.chain import Answer
+from jaxcopy.solvers.plan.engines import dense_engine
+from jaxcopy.solvers.plan.timescales import Job
 from jaxcopy.solvers.types import Solution, Wanted
+from jaxcopy.tracing import is_traced, without_derivative
 
 
 class LogGradient(NamedTuple):
@@ -45,9 +51,7 @@ def reported(model: Model, answer: Answer, job: Job) -> Any:
     wants_vectors = job.wanted == "vectors"
     found = answer.solution if wants_vectors else answer.solution._replace(vectors=None, slopes=None)
     arguments = (wants_vectors, answer.method, found, model.site_size, answer.model.unit, job.rtol)
-    return evaluate(
-        _report, *arguments, static=(0, 1), on_device=wants_vectors and prefers_device(model.num_sites)
-    )
+    return evaluate(_report, *arguments, static=(0, 1))
 
 
 def _report(vectors: bool, method: str, found: Solution, site_size: Array, unit: Array, rtol: float) -> Any:
@@ -57,30 +61,48 @@ def _report(vectors: bool, method: str, found: Solution, site_size: Array, unit:
 def solve_for_derivative(model: Model, job: Job, wanted: Wanted, *, strict: bool = False) -> Answer:
     """Solve to the default tolerance or better, and name the method as a transformation does."""
     finer = job._replace(wanted=wanted, rtol=min(job.rtol, tolerance(None)))
-    return methods.solve(model, finer, strict=strict)._replace(method=_name(job))
+    return chain.solve(model, finer, strict=strict)._replace(method=_name(job))
 
 
 def _name(job: Job) -> str:
     return job.method if isinstance(job.method, str) else "auto"
 
 
-def _solved(model: Model, job: Job) -> Any:
-    """The result under a transformation that takes no derivative. A failure gives NaN."""
-    return to_device(
-        reported(model, methods.solve(model, job, strict=False)._replace(method=_name(job)), job)
-    )
+Restore = Callable[[Model], Model]
+"""Puts back the known rates, which pass the rules by."""
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _with_rule(rule: Callable[[Model, Job, Restore], Any], model: Model, job: Job) -> Any:
+    rest, restore = without_known_rates(in_units_of_m(model))
+    found = rule(rest, job, restore)
+    return dataclasses.replace(found, residual=without_derivative(found.residual, rest))
+
+
 def differentiable_timescales(model: Model, job: Job) -> Timescales:
-    return _solved(model, job)
+    return _with_rule(_timescales, model, job)
 
 
-@functools.partial(differentiable_timescales.defjvp, symbolic_zeros=True)
-def _timescales_jvp(job: Job, primals: tuple[Model], tangents: tuple[Model]) -> tuple[Timescales, Timescales]:
+def differentiable_mode(model: Model, job: Job) -> Quasistationary:
+    return _with_rule(_mode, model, job)
+
+
+def _solved(rest: Model, job: Job, restore: Restore) -> Any:
+    """The result under a transformation that takes no derivative. A failure gives NaN."""
+    answer = chain.solve(restore(rest), job, strict=False)
+    return to_device(reported(rest, answer._replace(method=_name(job)), job))
+
+
+_timescales, _mode = (jax.custom_jvp(_solved, nondiff_argnums=(1, 2)) for _ in range(2))
+
+
+@functools.partial(_timescales.defjvp, symbolic_zeros=True)
+def _timescales_jvp(
+    job: Job, restore: Restore, primals: tuple, tangents: tuple
+) -> tuple[Timescales, Timescales]:
     (model,), (change,) = primals, tangents
-    d_rates = stored_rates(change).values
-    times, gradient = _with_gradient(model, job, not isinstance(d_rates, SymbolicZero))
+    d_rates = stored_rates(change) and stored_rates(change).values
+    by_rates = d_rates is not None and not isinstance(d_rates, SymbolicZero)
+    times, gradient = _with_gradient(model, job, restore, by_rates)
 
     def moved(time: Array, *terms: tuple[Array | None, Any]) -> Array:
         terms = (*terms, (1 / model.site_size, change.site_size))
@@ -98,20 +120,55 @@ def _timescales_jvp(job: Job, primals: tuple[Model], tangents: tuple[Model]) -> 
     return times, Timescales(d_t1, d_t2, unchanged, unchanged, d_residual, times.method)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
-def _with_gradient(model: Model, job: Job, by_rates: bool) -> tuple[Timescales, LogGradient]:
-    answer = solve_for_derivative(model, job, "vectors" if by_rates else "slopes")
-    on_device = by_rates and prefers_device(model.num_sites)
-    gradient = evaluate(_gradient, answer.model, answer.solution, job.rtol, on_device=on_device)
-    return to_device((reported(model, answer, job), gradient))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2, 3))
+def _with_gradient(rest: Model, job: Job, restore: Restore, by_rates: bool) -> tuple[Timescales, LogGradient]:
+    answer = solve_for_derivative(
+        restore(rest), job._replace(for_gradient=True), "vectors" if by_rates else "slopes"
+    )
+    prepared, found, _ = answer
+    engine = dense_engine(prepared.size if by_rates else 1, prepared, found)
+    rtol, times = max(job.rtol, derivative_tolerance()), reported(rest, answer, job)
+    error = gradient_error(found)
+    if not is_traced(times, error) and times.converged and not error <= rtol:
+        warnings.warn(
+            f"The derivative of T2 is NaN. {why_no_gradient(found, rtol)}", RuntimeWarning, stacklevel=2
+        )
+    return to_device((evaluate(_marked, times, error, rtol), engine.run(_gradient, prepared, found, rtol)))
+
+
+def gradient_error(found: Solution) -> Array:
+    source = found.slopes or found.vectors
+    assert source is not None
+    return source.error
+
+
+def why_no_gradient(found: Solution, rtol: float) -> str:
+    """The cause and the remedy, for a known solution whose `gradient_error` is above `rtol`."""
+    if not (error := float(gradient_error(found))) < 1:
+        return (
+            "It needs P and Q, which are not defined or were not found: lambda_2 is repeated, or nearly so, "
+            "as when weak links all but cut the network. Keep the weakest rates further from 0."
+        )
+    remedies = ["float64"] * (not is_double()) + [f"rtol={min(2 * error, 0.9):.0e}"]
+    return (
+        f"It needs P and Q, whose error may be {error:.1e}, above the {rtol:g} allowed. "
+        f"Try {', or '.join(remedies)}, or keep the rates within fewer decades."
+    )
+
+
+def _marked(times: Timescales, error: Array, rtol: float) -> Timescales:
+    """A result whose derivative has failed is not converged either."""
+    residual = xp.where(error <= rtol, times.residual, xp.maximum(times.residual, error))
+    return dataclasses.replace(times, converged=times.converged & (error <= rtol), residual=residual)
 
 
 def _gradient(model: Prepared, found: Solution, rtol: float) -> LogGradient:
     if found.slopes is None:
         single = modes.single_mode(model, found.relaxation, rtol)
         return _from_modes(model, modes.pair_mode(found, rtol), single)
-    accurate = found.slopes.error <= xp.maximum(rtol, derivative_tolerance())
-    return LogGradient(-one_or_nan(accurate) * found.slopes.values / (found.rate * model.unit))
+    return LogGradient(
+        -one_or_nan(found.slopes.error <= rtol) * found.slopes.values / (found.rate * model.unit)
+    )
 
 
 def t2_gradient(model: Prepared, pair: Mode) -> LogGradient:
@@ -136,10 +193,12 @@ def _by_rate(model: Prepared, by_a: Array) -> Array:
 
 
 @_with_gradient.defjvp
-def _with_gradient_jvp(job: Job, by_rates: bool, primals: tuple, tangents: tuple) -> tuple:
-    prepared, found, name = solve_for_derivative(primals[0], job, "vectors")
+def _with_gradient_jvp(job: Job, restore: Restore, by_rates: bool, primals: tuple, tangents: tuple) -> tuple:
+    prepared, found, name = solve_for_derivative(restore(primals[0]), job, "vectors")
     return jax.jvp(
-        lambda model: _moving_gradient(model, prepared, found, job.rtol, name, by_rates), primals, tangents
+        lambda rest: _moving_gradient(restore(rest), prepared, found, job.rtol, name, by_rates),
+        primals,
+        tangents,
     )
 
 
@@ -159,15 +218,12 @@ def _moving_gradient(
     return times, gradient if by_rates else LogGradient(gradient.t2_by_c)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def differentiable_mode(model: Model, job: Job) -> Quasistationary:
-    return _solved(model, job)
-
-
-@differentiable_mode.defjvp
-def _mode_jvp(job: Job, primals: tuple, tangents: tuple) -> tuple:
-    prepared, found, name = solve_for_derivative(primals[0], job, "vectors")
-    return jax.jvp(lambda model: _moving_mode(model, prepared, found, job.rtol, name), primals, tangents)
+@_mode.defjvp
+def _mode_jvp(job: Job, restore: Restore, primals: tuple, tangents: tuple) -> tuple:
+    prepared, found, name = solve_for_derivative(restore(primals[0]), job, "vectors")
+    return jax.jvp(
+        lambda rest: _moving_mode(restore(rest), prepared, found, job.rtol, name), primals, tangents
+    )
 
 
 @functools.partial(jax.jit, static_argnums=4)

@@ -1,11 +1,16 @@
-"""Which engine runs dense algebra on N x N arrays."""
+"""Which engine runs dense algebra on N x N arrays, and the sizes that its programs are compiled for."""
 
+import math
 from typing import Any
 
 from jaxcopy.backend import MOST_ROWS_FOR_ONE_CORE, Engine, is_staged, local_hardware
 
-MOST_HOST_ROWS = 256  # Up to here NumPy answers in a tenth of a second, long before a card's compiler.
+# Up to here NumPy takes a fifth of a second at most, so that twenty networks are solved before a card's
+# program would have compiled.
+MOST_HOST_ROWS = 768
 _LEAST_THREADED_ROWS = 26  # LAPACK's `eigh` starts threads from here on.
+_ROW_STEP, _LADDER_START = 48, 21  # Rungs are multiples of 48, and one holds 1000 sites.
+_RUNGS_PER_DOUBLING = 6  # Padding then adds 12% to a pass over N x N numbers, on average.
 
 
 def dense_engine(size: int, *values: Any) -> Engine:
@@ -22,4 +27,12 @@ def dense_engine(size: int, *values: Any) -> Engine:
 
 def numpy_engine(size: int) -> Engine:
     """Small arrays gain nothing from BLAS's threads, and on a busy machine lose severalfold."""
-    return Engine("numpy", one_thread=_LEAST_THREADED_ROWS <= size <= MOST_ROWS_FOR_ONE_CORE)
+    return Engine("numpy", one_thread=_LEAST_THREADED_ROWS <= size <= MOST_ROWS_FOR_ONE_CORE, double=True)
+
+
+def padded_rows(size: int) -> int:
+    """The first rung of a ladder that holds so many sites. Networks on one rung share their programs."""
+    rung = math.floor(_RUNGS_PER_DOUBLING * math.log2(size / _ROW_STEP / _LADDER_START))
+    while (rows := _ROW_STEP * round(_LADDER_START * 2 ** (rung / _RUNGS_PER_DOUBLING))) < size:
+        rung += 1
+    return rows

@@ -9,7 +9,7 @@ from jaxcopy.backend.lapack import cholesky, cholesky_solve
 from jaxcopy.linalg.lyapunov import approximate_diagonal_map
 from jaxcopy.linalg.panels import panels
 from jaxcopy.solvers.reduction.equations import Inverse, Merging, SlowPairs
-from jaxcopy.solvers.t1 import Spectrum
+from jaxcopy.solvers.types import Spectrum
 
 
 def respond(spectrum: Spectrum, slow: int, flux: Array, rate: Array, dtype: Any) -> tuple[Array, Array]:

@@ -13,10 +13,9 @@ from jax import Array
 from jaxcopy.backend import inner, matmul, transposed, xp
 from jaxcopy.linalg.lyapunov import Diagonalised, Factored, Lyapunov
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.generator import generator
 from jaxcopy.operators.pairs import with_diagonal
 from jaxcopy.solvers.reduction.equations import Bordered, Merging
-from jaxcopy.solvers.t1 import Spectrum
+from jaxcopy.solvers.types import Spectrum
 from jaxcopy.tracing import pytree
 
 LEAST_TRUNCATED_SITES = 100  # With fewer, the overhead of more steps outweighs their being cheap.
@@ -94,7 +93,7 @@ def general_resolvent(
     model: Prepared, shift: Array, *, killing: Array | None = None, closed_only: bool = False
 ) -> Resolvent:
     """For any model. Each lineage may be killed at a rate of its site, or kept to the closed class."""
-    a, c, right, left = generator(model.rates), model.c, xp.ones(model.size), model.stationary
+    a, c, right, left = model.generator, model.c, 1.0 * model.present, model.stationary
     if closed_only:
         a = xp.where(model.closed[:, None], a, -(1 + xp.abs(shift)) * xp.eye(model.size))
         c, right = xp.where(model.closed, c, 0), right * model.closed

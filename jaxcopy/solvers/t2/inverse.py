@@ -29,7 +29,7 @@ from jaxcopy.backend import (
     xp,
 )
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.pairs import SymmetricPairs, open_pairs, with_diagonal
+from jaxcopy.operators.pairs import Pairs, with_diagonal
 from jaxcopy.precision import epsilon, inner_solve, loose_inner_solve, near_shift
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
@@ -93,7 +93,7 @@ def solve(model: Prepared, request: Request) -> Solution:
     rate, error, defined = with_escapes(found.rate, found.error, slowest)
     if not wants_vectors:
         return Solution(slowest, rate, error, found.steps)
-    start = xp.where(model.closed_pairs & model.closed.all(), found.psi, open_pairs(model.c))
+    start = xp.where(model.closed_pairs & model.is_connected, found.psi, model.open_pairs)
     resolvent = general_resolvent(model, shift_near(model, rate))
     vectors = refined_vectors(model, resolvent, rate, start, request.rtol, defined & (error < near_shift()))
     return Solution(slowest, rate, error, found.steps, vectors._replace(defined=defined))
@@ -103,7 +103,7 @@ def _relaxation(model: Prepared, request: Request) -> Relaxation:
     """An earlier method's if it will do, but only `eig` counts the ways of escaping the closed class."""
     if request.relaxation is None:
         return t1.dense(model, request.rtol)
-    will_do = (request.relaxation.error <= request.rtol / 2) & model.closed.all()
+    will_do = (request.relaxation.error <= request.rtol / 2) & model.is_connected
     return update_if(~will_do, lambda _: t1.dense(model, request.rtol), request.relaxation)
 
 
@@ -199,7 +199,7 @@ def _correct(
 
 def _with_residual(
     model: Prepared,
-    pairs: SymmetricPairs,
+    pairs: Pairs,
     support: Array,
     old: _Iterate,
     found: _Correction,

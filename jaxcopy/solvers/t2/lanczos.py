@@ -17,8 +17,8 @@ from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.tridiagonal import Ritz, eigenvector
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import symmetrised
-from jaxcopy.operators.pairs import finite_part
-from jaxcopy.operators.tiled import TiledPairs, in_float32, tile
+from jaxcopy.operators.pairs import Pairs, finite_part
+from jaxcopy.operators.strips import for_lanczos
 from jaxcopy.precision import epsilon, float_type, is_double
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
@@ -36,7 +36,6 @@ from jaxcopy.solvers.types import (
 )
 
 _STEPS_PER_ROOT_CONDITION = 5.0  # Steps to 1e-9, over sqrt(|B| / gap).
-_LEAST_FLOAT32_SITES = 512  # Below this, float32 steps save less than compiling them costs.
 _LEAST_OVERLAP = 1 / 8
 _SAMPLED_STEPS = 256  # For the slopes, or N / 2 if that is more. Slower solves are the spectral method's.
 
@@ -82,10 +81,15 @@ class _Bounds(NamedTuple):
         return residual / xp.maximum(self.next_rate - ritz.value, 0)
 
 
+def least_gap(model: Prepared, budget: Array | float) -> Array:
+    """The least rate of relaxation at which so many steps will do."""
+    return model.fastest * (_STEPS_PER_ROOT_CONDITION / budget) ** 2
+
+
 def solve(model: Prepared, request: Request) -> Solution:
-    least_gap = model.fastest * (_STEPS_PER_ROOT_CONDITION / request.budget) ** 2
-    slowest = t1.of_reversible(model, request.rtol, least_gap)
-    worthwhile = (slowest.rate >= least_gap) & (slowest.error < 0.01)
+    needed = least_gap(model, request.budget)
+    slowest = request.relaxation or t1.of_reversible(model, request.rtol, needed)
+    worthwhile = (slowest.rate >= needed) & (slowest.error < 0.01)
     max_steps = xp.where(worthwhile, 3 * request.budget, 0).astype(int)
     return update_if(
         worthwhile,
@@ -96,16 +100,14 @@ def solve(model: Prepared, request: Request) -> Solution:
 
 def _iterate(model: Prepared, request: Request, slowest: Relaxation, max_steps: Array) -> Solution:
     hops, shift = symmetrised(model.rates), model.fastest / 4
-    tiling, operator = tile(
-        hops.with_values(-hops.values), model.exits + shift / 2, -model.c, request.sharding
-    )
-    start = Start.of(model, tiling)
+    negated = Pairs.of(hops.with_values(-hops.values), model.exits + shift / 2, -model.c, request.sharding)
+    operator, start = for_lanczos(negated), Start.of(model)
     bounds = _Bounds(slowest.rate * (1 - slowest.error), model.fastest, start.first_alpha)
     shortfall, float32_shortfall = _goals(model, request, bounds)
 
     state, sample = start.recurrence(operator, shift), None
     if request.wanted == "slopes":
-        state = state._replace(samples=xp.zeros((_sampled_steps(model.size), tiling.tiles * tiling.width)))
+        state = state._replace(samples=xp.zeros((_sampled_steps(model.size), model.size)))
         sample = functools.partial(_diagonal, operator)
     converge = functools.partial(
         lanczos.converge,
@@ -114,7 +116,7 @@ def _iterate(model: Prepared, request: Request, slowest: Relaxation, max_steps: 
         sample=sample,
     )
     in_float32_from = Ritz(xp.ones(()), xp.zeros(()), xp.zeros(()))  # A residual of 0 adds no error.
-    if model.size < _LEAST_FLOAT32_SITES or not is_double() or request.wanted == "vectors":
+    if not (request.tuning.float32_steps and is_double()) or request.wanted == "vectors":
         ritz, state = converge(operator, state, shortfall)
     else:
         ritz, state = converge(
@@ -123,7 +125,7 @@ def _iterate(model: Prepared, request: Request, slowest: Relaxation, max_steps: 
         in_float32_from = select(shortfall(ritz) > 1, ritz, in_float32_from)
         half_p, next_vector = _rounded(state.half_p, state.next_vector)
         state = state._replace(half_p=half_p, next_vector=next_vector)
-        ritz, state = converge(in_float32(operator), state, shortfall, ritz=ritz)
+        ritz, state = converge(operator.in_float32(), state, shortfall, ritz=ritz)
 
     error = bounds.truncation(ritz) + bounds.rounding(ritz) + bounds.float32_rounding(in_float32_from)
     solution = Solution(slowest, ritz.value, error, state.matrix.size)
@@ -134,14 +136,14 @@ def _iterate(model: Prepared, request: Request, slowest: Relaxation, max_steps: 
     if request.wanted == "slopes":
         rows = xp.arange(len(state.samples))
         later = matmul(weights[rows], xp.where((rows < state.matrix.size)[:, None], state.samples, 0))
-        diagonal = tiling.restore(start.combined(weights).diagonal.ravel() + later)
+        diagonal = start.combined(weights).diagonal + later
         residual = ritz.residual + bounds.least_residual(ritz) + bounds.float32_residual(in_float32_from)
         error = _elasticity_error(model, bounds, ritz, residual)
         return solution._replace(slopes=Slopes(diagonal**2 / (weights**2).sum(), error))
 
     first_steps = start.array(operator, start.combined(weights))
     x = lanczos.combine(operator, first_steps, start.recurrence(operator, shift), state, weights)
-    return solution._replace(vectors=_vectors(model, request, solution, x, start.root))
+    return solution._replace(vectors=_vectors(model, request, solution, operator.square(x)))
 
 
 def _goals(model: Prepared, request: Request, bounds: _Bounds) -> tuple[Callable[[Ritz], Array], ...]:
@@ -155,7 +157,12 @@ def _goals(model: Prepared, request: Request, bounds: _Bounds) -> tuple[Callable
         if request.wanted == "slopes":
             error = _elasticity_error(model, bounds, ritz, ritz.residual) / request.slopes_rtol
         else:  # psi divides X by up to the least Q_k, and its check costs another factor of some tens.
-            error = 64 * bounds.angle(ritz, ritz.residual) / model.stationary.min() / request.rtol
+            error = (
+                64
+                * bounds.angle(ritz, ritz.residual)
+                / xp.where(model.closed, model.stationary, 1).min()
+                / request.rtol
+            )
         return xp.fmin(xp.fmax(error, of_rate), ritz.residual / bounds.least_residual(ritz))
 
     def float32_shortfall(ritz: Ritz) -> Array:
@@ -175,12 +182,12 @@ def _elasticity_error(model: Prepared, bounds: _Bounds, ritz: Ritz, residual: Ar
 
 
 def _sampled_steps(size: int) -> int:
-    return min(max(size // 2, _SAMPLED_STEPS), Start.capacity(size))
+    return min(max(size // 2, _SAMPLED_STEPS), t1.room_for_steps(size))
 
 
 @kernel()
-def _diagonal(pairs: TiledPairs, x: Array) -> Array:
-    return pairs.diagonal_of(x).ravel()
+def _diagonal(pairs: Pairs, x: Array) -> Array:
+    return pairs.diagonal_of(x)
 
 
 @kernel()
@@ -188,16 +195,17 @@ def _rounded(*arrays: Array) -> tuple[Array, ...]:
     return tuple(array.astype(xp.float32) for array in arrays)
 
 
-def _vectors(model: Prepared, request: Request, found: Solution, x: Array, root: Array) -> Vectors:
+def _vectors(model: Prepared, request: Request, found: Solution, x: Array) -> Vectors:
     """Check psi in its own frame, since that of X hides errors where Q_k is tiny."""
-    tiling, pairs = tile(model.rates, -model.exits, model.c, request.sharding)
-    psi, error = _checked(pairs, x, root, found.rate, Scales.of(model, found.relaxation))
-    right = tiling.untile(psi)
-    return normalised(right, reversed_in_time(right, model.log_weights), error)
+    pairs, scales = model.pairs(sharding=request.sharding), Scales.of(model, found.relaxation)
+    psi, error = _checked(pairs, x, model.root, model.present, found.rate, scales)
+    return normalised(psi, reversed_in_time(psi, model.log_weights), error)
 
 
 @kernel()
-def _checked(pairs: TiledPairs, x: Array, root: Array, rate: Array, scales: Scales) -> tuple[Array, Array]:
-    support = pairs.open_among(pairs.present)
-    psi = xp.where(support, x / pairs.outer(root), 0)
+def _checked(
+    pairs: Pairs, x: Array, root: Array, sites: Array, rate: Array, scales: Scales
+) -> tuple[Array, Array]:
+    support = pairs.open_among(sites)
+    psi = xp.where(support, x / xp.outer(root, root), 0)
     return psi, enclose(psi, pairs(psi), support, rate, scales).of_vector

@@ -13,9 +13,8 @@ from jaxcopy.backend import inner, kernel, overwrite, select, xp
 from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.tridiagonal import Tridiagonal
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.pairs import finite_part
-from jaxcopy.operators.tiled import TiledPairs, Tiling
-from jaxcopy.solvers.t1 import MOST_STEPS
+from jaxcopy.operators.pairs import Pairs, finite_part
+from jaxcopy.solvers.t1 import room_for_steps
 
 
 class FlatArray(NamedTuple):
@@ -28,8 +27,6 @@ class FlatArray(NamedTuple):
 
 
 class Start(NamedTuple):
-    """Vectors over the sites are arranged in tiles."""
-
     root: Array
     """sqrt(Q_k)"""
     first: FlatArray
@@ -44,17 +41,11 @@ class Start(NamedTuple):
     """The vector after `latest`, but for its entries along the links."""
     room: int
 
-    @staticmethod
-    def capacity(size: int) -> int:
-        """The most steps. A ring, the slowest case, takes about 3 N."""
-        return min(16 * size + 256, MOST_STEPS)
-
     @classmethod
-    def of(cls, model: Prepared, tiling: Tiling) -> "Start":
+    def of(cls, model: Prepared) -> "Start":
         apart = 2 * inner(model.stationary[1:], xp.cumsum(model.stationary)[:-1])
-        root = tiling.arrange(xp.where(model.closed, xp.exp(model.log_weights / 2), 0))
-        q, exits, c = root**2, tiling.arrange(model.exits), tiling.arrange(model.c)
-        instant, c = xp.isinf(c), finite_part(c)
+        root, exits, instant, c = model.root, model.exits, xp.isinf(model.c), finite_part(model.c)
+        q = root**2
 
         def normalise(x: FlatArray) -> tuple[FlatArray, Array]:
             norm = xp.sqrt(apart * x.constant**2 + (x.diagonal**2).sum())
@@ -74,10 +65,10 @@ class Start(NamedTuple):
         constant = -latest_alpha * latest.constant - beta * first.constant
         following = FlatArray(constant, xp.where(instant, 0, diagonal), latest.excess)
         alpha = xp.where(has_second, alpha, latest_alpha)
-        rows, room = has_second.astype(int), cls.capacity(model.size)
+        rows, room = has_second.astype(int), room_for_steps(model.size)
         return cls(root, first, latest, rows, alpha, beta, latest_alpha, following, room)
 
-    def recurrence(self, operator: TiledPairs, shift: Array) -> lanczos.Recurrence:
+    def recurrence(self, operator: Pairs, shift: Array) -> lanczos.Recurrence:
         """The state after these steps."""
         pivot = self.latest_alpha + shift
         half_p, next_vector, beta = _arrays(operator, self.root, self.latest, self.following, pivot)
@@ -95,20 +86,22 @@ class Start(NamedTuple):
         weight = self.rows * weights[1]
         return FlatArray(*(a + weight * b for a, b in zip(self.first, self.latest, strict=True)))
 
-    def array(self, operator: TiledPairs, x: FlatArray) -> Array:
+    def array(self, operator: Pairs, x: FlatArray) -> Array:
         return _array(operator, self.root, x)
 
 
 @kernel()
-def _array(pairs: TiledPairs, root: Array, x: FlatArray) -> Array:
-    return pairs.with_diagonal(x.constant * pairs.outer(root), x.diagonal)
+def _array(pairs: Pairs, root: Array, x: FlatArray) -> Array:
+    return pairs.level_array(x.constant, root, x.diagonal)
 
 
 @kernel()
-def _arrays(
-    operator: TiledPairs, root: Array, latest: FlatArray, following: FlatArray, pivot: Array
-) -> tuple:
+def _arrays(pairs: Pairs, root: Array, latest: FlatArray, following: FlatArray, pivot: Array) -> tuple:
     """Half of p, the next vector and its norm."""
-    next_vector = operator.plus_links(_array(operator, root, following), following.excess)
-    half_p = (next_vector + pivot * _array(operator, root, latest)) / 2
-    return half_p, next_vector, xp.sqrt(inner(next_vector, next_vector))
+    vector = pairs.level_array(following.constant, root, following.diagonal, following.excess)
+    constant, diagonal = ((a + pivot * b) / 2 for a, b in zip(following[:2], latest[:2], strict=True))
+    return (
+        pairs.level_array(constant, root, diagonal, following.excess / 2),
+        vector,
+        xp.sqrt(inner(vector, vector)),
+    )

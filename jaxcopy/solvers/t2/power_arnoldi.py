@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import fori_loop, inner, kernel, update_if, while_loop, xp
-from jaxcopy.backend.xla import materialised, repeat
+from jaxcopy.backend import fori_loop, inner, kernel, matmul, update_if, while_loop, xp
+from jaxcopy.backend.xla import materialised
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.power import power_iteration
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.tiled import TiledPairs, in_float32, tile
+from jaxcopy.operators.pairs import Pairs, finite_part, symmetric_outer, with_diagonal
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
 from jaxcopy.solvers.error_bounds import Errors, Scales, enclose, merging_rate, with_escapes
@@ -33,9 +33,9 @@ class _Assessment(NamedTuple):
 
 @pytree
 class _Problem:
-    """The slowest mode of `pairs` among the pairs of some sites. Vectors are arranged in tiles."""
+    """The slowest mode of `pairs` among the pairs of some sites."""
 
-    pairs: TiledPairs
+    pairs: Pairs
     sites: Array
     exits: Array
     stationary: Array
@@ -95,7 +95,8 @@ def solve_by_arnoldi(model: Prepared, request: Request) -> Solution:
 def _solve(
     iterate: Iteration, usual_steps: Callable[[Array], Array], model: Prepared, request: Request
 ) -> Solution:
-    slowest = t1.matrix_free(model, request.rtol, xp.maximum(10 * request.budget, 4 * model.size))
+    t1_steps = xp.maximum(10 * request.budget, 4 * model.size)
+    slowest = request.relaxation or t1.matrix_free(model, request.rtol, t1_steps)
     usual = usual_steps(model.fastest / slowest.rate)
     # Far more steps than usual would mean that rounding has stalled the iteration.
     worthwhile = (usual < request.budget) & (slowest.error < 0.01)
@@ -116,14 +117,12 @@ def _solve_given_t1(
 
     def leading(sites: Array, *, transposed: bool, rate: Array | None = None) -> _Iterate:
         """The slowest mode among the pairs of these sites."""
-        rates = model.rates.T if transposed else model.rates
-        tiling, pairs = tile(rates, -model.exits, model.c, request.sharding)
-        q, ones = tiling.arrange(model.stationary), tiling.arrange(1.0 * sites)
+        q, ones = model.stationary, 1.0 * sites
         level, weights = (q, ones) if transposed else (ones, q)
         problem = _Problem(
-            pairs=pairs,
-            sites=tiling.arrange(sites),
-            exits=tiling.arrange(model.exits),
+            pairs=model.pairs(transposed=transposed, sharding=request.sharding),
+            sites=sites,
+            exits=model.exits,
             stationary=q,
             level=level,
             weights=weights,
@@ -133,11 +132,12 @@ def _solve_given_t1(
             rtol=request.rtol / 4,
             for_vector=wants_vectors,
         )
-        found = iterate(problem, _start(problem), max_steps * ~(instant & (sites.sum() == 1)))
-        return found._replace(x=tiling.untile(found.x)) if wants_vectors else found
+        return iterate(problem, _start(problem), max_steps * ~(instant & (sites.sum() == 1)))
 
     # A right eigenvector reaches every pair, but has the closed class's rate only if nothing outlasts that.
-    right, (rate, errors, _), steps = leading(model.closed | wants_vectors, transposed=False)
+    right, (rate, errors, _), steps = leading(
+        model.present if wants_vectors else model.closed, transposed=False
+    )
     decay = with_escapes(xp.where(instant, xp.inf, rate), xp.where(instant, 0, errors.of_rate), slowest)
     solution = Solution(slowest, decay.rate, decay.error, steps)
     if not wants_vectors:
@@ -154,9 +154,9 @@ def _solve_given_t1(
 def _start(problem: _Problem) -> Array:
     """Level, except that a pair on one site may merge before it parts."""
     pairs, parting = problem.pairs, 2 * problem.exits
-    unmerged = xp.where(parting > 0, parting / (parting + pairs.c), 1)
-    start = pairs.with_diagonal(pairs.outer(problem.level), unmerged * problem.level**2)
-    return xp.where(problem.support, start, 0)
+    unmerged = xp.where(parting > 0, parting / (parting + finite_part(pairs.c)), 1)
+    start = with_diagonal(xp.outer(problem.level, problem.level), unmerged * problem.level**2)
+    return pairs.sharded(xp.where(problem.support, start, 0))
 
 
 @kernel()
@@ -209,7 +209,7 @@ def _sweeps(problem: _Problem, start: Array, max_steps: Array) -> _Iterate:
 
     They work on a correction, in float32 and with no basis, so they move far less memory than Arnoldi does.
     """
-    pairs_in_float32 = in_float32(problem.pairs)
+    pairs_in_float32 = problem.pairs.in_float32()
     unknown = xp.full((), xp.nan)
     assessment = _Assessment(unknown, Errors(unknown, unknown), xp.asarray(False))
     first = _Sweeping(_Iterate(start, assessment, xp.asarray(0)), xp.asarray(True))
@@ -224,7 +224,7 @@ def _sweeps(problem: _Problem, start: Array, max_steps: Array) -> _Iterate:
 @kernel(donate=(2,))
 def _assess_and_sweep(
     problem: _Problem,
-    pairs_in_float32: TiledPairs,
+    pairs_in_float32: Pairs,
     x: Array,
     last_error: Array,
     steps: Array,
@@ -242,7 +242,7 @@ def _assess_and_sweep(
     return _Sweeping(_Iterate(update_if(going, sweep, x), now, steps + going * _SWEEPS), going)
 
 
-def _correction(problem: _Problem, pairs: TiledPairs, residual: Array, rate: Array) -> Array:
+def _correction(problem: _Problem, pairs: Pairs, residual: Array, rate: Array) -> Array:
     """Sweep towards the y with B y + rate y = -residual, in float32.
 
     A sweep divides what is left by the rate at which each pair changes, e_i + e_j. That is too much for an
@@ -251,17 +251,17 @@ def _correction(problem: _Problem, pairs: TiledPairs, residual: Array, rate: Arr
     """
     parts = (residual, rate, problem.exits, problem.level, problem.weights)
     source, rate, exits, level, weights = (xp.asarray(part, xp.float32) for part in parts)
-    loss = pairs.with_diagonal(pairs.rows(exits) + pairs.columns(exits), 2 * exits + pairs.c)
+    loss = with_diagonal(exits[:, None] + exits[None, :], 2 * exits + finite_part(pairs.c))
     pace = xp.where(problem.support & (loss > 0), 1 / loss, 0)
     wait, missed = xp.where(exits > 0, 1 / exits, 0), exits * level
 
     def sweep(left: Array) -> Array:
-        mean = pairs.weighted_sums(left, weights)
+        mean = matmul(weights, left)
         astray = wait * (mean - inner(weights, mean).astype(xp.float32) * level)
-        return pace * (left + pairs.symmetric_outer(astray, missed))
+        return pace * (left + symmetric_outer(astray, missed))
 
     def advance(_: Array, y: Array) -> Array:
         return y + sweep(materialised(source + pairs(y) + rate * y))
 
-    y = repeat(1, xp.asarray(_SWEEPS), advance, _FIRST_SWEEP * sweep(source))
+    y = fori_loop(1, _SWEEPS, advance, _FIRST_SWEEP * sweep(source))
     return (y + pairs.transpose(y)) / 2  # The compiler may round (i, j) and (j, i) differently.

@@ -9,11 +9,12 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxcopy.backend import cond, inner, matmul, overwrite, update_if, while_loop, xp
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.pairs import open_pairs, with_diagonal
+from jaxcopy.operators.pairs import with_diagonal
 from jaxcopy.precision import epsilon, is_double
 from jaxcopy.progress import report
 from jaxcopy.solvers import t1
@@ -29,13 +30,11 @@ from jaxcopy.solvers.reduction.equations import (
     unmerged,
 )
 from jaxcopy.solvers.reduction.resolvent import spectral_resolvent
-from jaxcopy.solvers.t1 import Spectrum
-from jaxcopy.solvers.types import Relaxation, Request, Slopes, Solution
+from jaxcopy.solvers.types import Request, Slopes, Solution, Spectrum, normalised, reversed_in_time
 
 _SLOW_MODES = 10  # Enough to hold a repeated lambda_1, as of a lattice, and to narrow G's range of rates.
 _FEW_SLOW_MODES, _SMALL_SITES = 4, 256  # On so few sites, the slow pairs' `eigh` would take most of a step.
 _MOST_STEPS = 40
-_LEAST_FLOAT32_SITES = 512  # Below this, float32 steps save less than compiling them costs.
 _FLOAT32_ERROR, _MOST_FLOAT32_STEPS = 1e-5, 4  # Further float32 steps would gain too little.
 
 
@@ -53,14 +52,11 @@ class _Root(NamedTuple):
 
 
 def solve(model: Prepared, request: Request) -> Solution:
-    spectrum = t1.symmetric_spectrum(model)
-    return from_spectrum(model, request, spectrum, t1.from_spectrum(model, spectrum, request.rtol))
-
-
-def from_spectrum(
-    model: Prepared, request: Request, spectrum: Spectrum, slowest: Relaxation, polish: bool = True
-) -> Solution:
-    """All but step 1, whose results are given in the model's unit. Without `polish`, step 4 is left out."""
+    spectrum, slowest, tuning = request.spectrum, request.relaxation, request.tuning
+    eigh_epsilon = epsilon() if spectrum is None else np.finfo(np.float64).eps.item()
+    if spectrum is None or slowest is None:
+        spectrum = t1.symmetric_spectrum(model)
+        slowest = t1.from_spectrum(model, spectrum, request.rtol, tuning.polish)
     d, u = spectrum
     count = min(_FEW_SLOW_MODES if model.size <= _SMALL_SITES else _SLOW_MODES, model.size)
     pairs = SlowPairs.of(u[:, :count], d[:count], 1 / (4 * d[-1]))
@@ -68,7 +64,7 @@ def from_spectrum(
     # The error of the rate is the square of that of the vector.
     goals: Any = {"times": 1, "slopes": request.slopes_rtol / 8, "vectors": request.rtol / 32}
     goal = xp.minimum(xp.maximum(goals[request.wanted], 1e3 * epsilon()) ** 2, request.rtol / 4)
-    root = _find_root(model, spectrum, pairs, goal)
+    root = _find_root(model, spectrum, pairs, goal, tuning.float32_steps and is_double())
 
     def amplitudes() -> Array:
         """X in the eigenbasis."""
@@ -76,10 +72,10 @@ def from_spectrum(
         return overwrite(-fast, (slice(count),) * 2, pairs.amplitudes(root.slow))
 
     # `eigh` moves every rate but the zero by rounding. At most rate / d_1 of the mode lies on those.
-    rounding = xp.abs(5 * epsilon() * d[-1] / d[1] + 16 * epsilon())
+    rounding = xp.abs(5 * eigh_epsilon * d[-1] / d[1] + 16 * epsilon())
     of_vector = 2 * (xp.sqrt(root.error) + rounding) / xp.minimum(root.gap / root.rate, 1)
     rate, error = root.rate, 2 * root.error + rounding  # The first is an estimate, so it gets a margin.
-    if polish:
+    if tuning.polish:
         left = 2 * root.error + rounding * of_vector + (16 * epsilon() + model.error) * xp.sqrt(d[-1] / d[1])
         rate, error = update_if(
             (error > request.rtol / 2) & (left < error),
@@ -95,17 +91,19 @@ def from_spectrum(
     # Dividing by sqrt(Q_i Q_j) amplifies errors, so P is checked, and mended if need be, in its own frame.
     x = matmul(matmul(u, amplitudes()), u.T)
     x = with_diagonal((x + x.T) / 2, root.diagonal)
-    psi = xp.where(open_pairs(model.c), x / xp.outer(u[:, 0], u[:, 0]), 0)
+    psi = xp.where(model.open_pairs, x / xp.outer(u[:, 0], u[:, 0]), 0)
+    if not tuning.refine:
+        of_psi = of_vector / (xp.where(model.closed, model.stationary, 1).min() * psi.max())
+        return solution._replace(vectors=normalised(psi, reversed_in_time(psi, model.log_weights), of_psi))
     resolvent = spectral_resolvent(model, spectrum, shift_near(model, rate))
     vectors = refined_vectors(model, resolvent, rate, psi, request.rtol, error <= request.rtol)
     return solution._replace(vectors=vectors)
 
 
-def _find_root(model: Prepared, spectrum: Spectrum, pairs: SlowPairs, rtol: Array) -> _Root:
+def _find_root(model: Prepared, spectrum: Spectrum, pairs: SlowPairs, rtol: Array, may_narrow: bool) -> _Root:
     d, count, merging = spectrum.rates, pairs.modes.shape[1], Merging.of(model.c, 2 * model.exits)
     pole, guess = d[count] if count < len(d) else xp.inf, first_rate(model.mean_field_rate, d[1])
     inverse = by_modes.factorised(spectrum, pairs, merging, guess)
-    may_narrow = model.size >= _LEAST_FLOAT32_SITES and is_double()
 
     def advance(root: _Root) -> _Root:
         def respond(dtype: Any = root.flux.dtype) -> tuple[Array, Array]:
@@ -133,5 +131,5 @@ def _lost_by_eigh(model: Prepared, spectrum: Spectrum, amplitudes: Array) -> Arr
     """What X's rate gains if its hops are taken from differences across links, and not from the rates d_a."""
     d, u = spectrum
     moving = matmul(u[:, 1:], amplitudes[1:])
-    hops = u[:, :1] * model.rates.product().differences(moving / u[:, :1])
+    hops = u[:, :1] * model.rates.product().differences(moving / xp.where(model.present, u[:, 0], 1)[:, None])
     return -2 * (inner(moving, hops) + matmul(d, (amplitudes**2).sum(axis=1))) / inner(amplitudes, amplitudes)
