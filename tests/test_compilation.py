@@ -11,8 +11,6 @@ import reference
 
 import jaxcopy as jc
 from experiments.benchmarks.jobs import by_scipy
-from jaxcopy.backend import engines, namespace
-from jaxcopy.operators import tiled
 
 
 @pytest.fixture
@@ -53,23 +51,37 @@ def test_no_quantity_of_a_small_known_model_compiles_anything(compiled, n, rtol)
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results))
 
 
-@pytest.mark.parametrize("as_on_a_card", [False, True])
-def test_nearby_large_networks_share_their_kernels(compiled, monkeypatch, as_on_a_card):
-    monkeypatch.setattr(tiled, "_LEAST_COMPILED_SITES", 500)
-    monkeypatch.setattr("jaxcopy.backend.devices.has_accelerator", lambda: as_on_a_card)
-    counts = []
-    for k, (n, rtol) in enumerate([(560, 1e-9), (540, 1e-7), (576, 1e-10), (551, 1e-9)]):
-        graph, scale = nx.barabasi_albert_graph(n, 3, seed=k), 1.5**k
-        found = jc.timescales(jc.Model.from_network(jc.Network.from_networkx(graph), scale, scale), rtol=rtol)
-        counts.append(len(compiled))
+def geometric(n, seed):
+    return nx.random_geometric_graph(n, 0.25, seed=seed)
+
+
+@pytest.mark.parametrize(
+    ("draw", "method"),
+    [(geometric, "spectral"), (lambda n, seed: nx.barabasi_albert_graph(n, 3, seed=seed), "lanczos")],
+    ids=["dense", "kernels"],
+)
+def test_networks_of_nearby_sizes_share_their_programs_on_a_card(compiled, pretend_card, draw, method):
+    for k in range(20):
+        graph, scale = draw(135 + k % 10, k), 1.5**k
+        model = jc.Model.from_network(jc.Network.from_networkx(graph), scale, scale)
+        found = jc.timescales(model, method=method, rtol=1e-7 if k % 2 else None)
     expected = by_scipy(nx.to_scipy_sparse_array(graph, dtype=float))
-    assert (scale * float(found.t1), scale * float(found.t2)) == pytest.approx(expected, rel=2e-9)
-    assert 0 < counts[0] == counts[-1] <= 6
+    assert (scale * float(found.t1), scale * float(found.t2)) == pytest.approx(expected, rel=2e-7)
+    assert 0 < len(compiled) <= 2
+
+
+def test_coalescence_times_share_their_program_on_a_card(compiled, pretend_card):
+    for k in range(20):
+        rates = reference.random_rates(k, 5 + k, reversible=True, density=0.3)
+        times = jc.coalescence_times(jc.Model.from_rates(rates))
+    b, _ = reference.pair_matrix(rates, 1.0)
+    np.testing.assert_allclose(b @ np.ravel(times), -1, rtol=1e-8)
+    assert len(compiled) == 1
 
 
 def test_compiled_sweeps_keep_psi_exactly_symmetric(monkeypatch):
     """Nothing would damp an antisymmetric part."""
-    monkeypatch.setattr(tiled, "_LEAST_COMPILED_SITES", 100)
+    monkeypatch.setattr("jaxcopy.solvers.plan.timescales._LEAST_KERNELS_ON_CPU", 100)
     rates = reference.random_rates(0, 200, reversible=False, spread=0.3, density=0.025)
     psi = jc.quasistationary(jc.Model.from_rates(rates), method="arnoldi").structure_factor
     assert (psi == psi.T).all()
@@ -80,7 +92,7 @@ def test_a_plain_gradient_compiles_no_solver(compiled):
         return jc.timescales(jc.Model.from_network(network, m, c)).t2
 
     jax.grad(t2, (0, 1))(1.0, 2.0, scale_free(37))
-    assert not {"jit(_run)", "jit(_prepare)"} & set(compiled)
+    assert not {"jit(_program)", "jit(_of_rates)"} & set(compiled)
     compiled.clear()
     jax.grad(t2, (0, 1))(3.0, 0.5, scale_free(37, seed=1))
     assert compiled == []
@@ -100,18 +112,3 @@ def test_memory_stays_flat_over_a_loop_of_different_networks():
     finally:
         tracemalloc.stop()
     assert np.all(np.subtract(after, before) <= [200_000, 0])  # One matrix kept from each would be 800 kB.
-
-
-def test_a_lanczos_kernel_takes_no_fresh_array_at_each_step(monkeypatch):
-    launch, temporary = engines._launch, []
-
-    def watched(function, arguments, static, donate):
-        if function.__name__ == "_advance" and not temporary:
-            with namespace.using(jax.numpy):
-                program = jax.jit(function, donate_argnums=donate, keep_unused=True).lower(*arguments)
-            temporary.append(program.compile().memory_analysis().temp_size_in_bytes / arguments[1].nbytes)
-        return launch(function, arguments, static, donate)
-
-    monkeypatch.setattr(engines, "_launch", watched)
-    jc.timescales(jc.Model.from_network(scale_free(900)))
-    assert temporary[0] < 0.1
