@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from jaxcopy.backend import is_on_host
+from jaxcopy.tracing import is_traced
 
 Watcher = Callable[[str, float], None]
 """Takes the stage of the work, and its relative error so far."""
@@ -24,5 +24,5 @@ def watching(watcher: Watcher) -> Iterator[None]:
 
 def report(stage: str, error: Any) -> None:
     """A compiled loop cannot be watched, so there this does nothing."""
-    if is_on_host() and (watcher := _watcher.get()):
+    if (watcher := _watcher.get()) and not is_traced(error):
         watcher(stage, float(error))

@@ -24,7 +24,6 @@ from jaxcopy.solvers.steady import resolvent_for, steady_state, traced_steady_st
 from jaxcopy.tracing import held_fixed, is_traced
 
 
-
 def coalescence_times(model: Model | History, *, rtol: float | None = None) -> Array:
     """Compute T_ij, the mean time until lineages from sites i and j merge.
 

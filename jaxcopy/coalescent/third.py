@@ -12,15 +12,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopy.backend import blas_threads_for, evaluate, prefers_device, to_device, xp
+from jaxcopy.backend import evaluate, to_device, try_in_turn, unsent, xp
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules import modes
 from jaxcopy.coalescent.rules.modes import Rates
-from jaxcopy.coalescent.timescales import find_relaxation
 from jaxcopy.memory import dense_bytes, require_memory
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.precision import derivative_tolerance, tolerance
+from jaxcopy.solvers import t1
+from jaxcopy.solvers.plan.engines import dense_engine, relaxation_engines
 from jaxcopy.solvers.t3 import BASIS, SecondMode, second_mode
 from jaxcopy.solvers.types import Relaxation
 from jaxcopy.tracing import is_traced
@@ -59,7 +60,7 @@ def third_timescale(model: Model, *, rtol: float | None = None) -> Array:
         require_memory(
             needed, f"Finding T3 on {model.num_sites:,} sites", "Use a smaller problem, or T1 in its place."
         )
-    rtol = tolerance(rtol)
+    model, rtol = unsent(model), tolerance(rtol)
     if is_traced(model):
         return _differentiable(model, rtol)
     time, error = _third(model, prepare(model), rtol)
@@ -74,15 +75,26 @@ def _third(model: Model, prepared: Prepared, rtol: float) -> tuple[Array, Array]
 
 
 def _solve(model: Prepared, rtol: float) -> _Candidates:
-    slowest = find_relaxation(model, rtol)
+    slowest = _relaxation(model, rtol)
     if model.reversible or model.size == 1:
         return _Candidates(slowest, None)
     return _Candidates(slowest, _second_mode(model, slowest, None, rtol))
 
 
+def _relaxation(model: Prepared, rtol: float) -> Relaxation:
+    """lambda_1 by the matrix-free method, and then densely if that fails and the model is small enough."""
+    first, dense = relaxation_engines(model)
+    if model.size == 1:
+        return first.run(t1.of_single_site)
+    return try_in_turn(
+        first.run(t1.matrix_free, model, rtol),
+        [lambda _: dense.run(t1.dense, model, rtol)] if dense else [],
+        lambda found: (model.error <= rtol) & ~(found.error <= rtol),
+    )
+
+
 def _second_mode(model: Prepared, slowest: Relaxation, dual_to: Array | None, rtol: float) -> SecondMode:
-    with blas_threads_for(model.size):
-        return evaluate(second_mode, model, slowest, dual_to, rtol, on_device=prefers_device(model.size))
+    return dense_engine(model.size, model, dual_to).run(second_mode, model, slowest, dual_to, rtol)
 
 
 def _as_time(

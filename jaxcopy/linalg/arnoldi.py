@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, while_loop, xp
+from jaxcopy.backend import cond, fori_loop, known_or, matmul, overwrite, while_loop, xp
 from jaxcopy.backend.lapack import eig, orthonormal_columns
 from jaxcopy.precision import epsilon
 
@@ -44,7 +44,7 @@ def begin(start: Array, size: int) -> Krylov:
 
 def extend(apply: LinearMap, shape: tuple[int, ...], j: Array, krylov: Krylov) -> Krylov:
     """Add row j + 1, in place. It stays zero if the rows so far span an invariant subspace."""
-    basis = krylov.basis[: j + 1] if is_on_host() else krylov.basis  # JAX cannot skip the zero rows.
+    basis = krylov.basis[: known_or(j + 1, len(krylov.basis))]
     image = apply(basis[j].reshape(shape)).ravel()
     column = xp.zeros(len(basis), image.dtype)
     for _ in range(2):  # One pass of Gram-Schmidt leaves too much of the basis behind.

@@ -10,7 +10,6 @@ from jax import Array
 
 from jaxcopy.backend import fori_loop, known_or, matmul, scan, while_loop, xp
 from jaxcopy.backend.lapack import solve
-from jaxcopy.backend.xla import repeat
 from jaxcopy.linalg.arnoldi import Krylov, LinearMap, begin, extend
 from jaxcopy.precision import epsilon, is_double, least_survival
 
@@ -26,7 +25,7 @@ def poisson_mixture(jump: LinearMap, x: Array, mean: Array, terms: Array | int) 
     """exp(mean (jump - 1)) x, by Horner's rule. Nothing is subtracted if `jump` has no negative entry."""
     half = xp.exp(-mean / 2)
     first = x * half
-    return half * repeat(0, terms, lambda k, total: first + jump(total) * (mean / (terms - k)), first)
+    return half * fori_loop(0, terms, lambda k, total: first + jump(total) * (mean / (terms - k)), first)
 
 
 def by_products(apply: LinearMap, x: Array, time: Array, fastest: Array) -> Array:

@@ -16,8 +16,8 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcopy.backend import fori_loop, inner, kernel, overwrite, select, while_loop, xp
+from jaxcopy.backend.tridiagonal import Ritz, Tridiagonal, lowest_ritz
 from jaxcopy.backend.xla import materialised
-from jaxcopy.linalg.tridiagonal import Ritz, Tridiagonal, lowest_ritz
 
 
 class Operator:

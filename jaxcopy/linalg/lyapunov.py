@@ -17,10 +17,10 @@ from typing import NamedTuple, TypeVar
 
 from jax import Array
 
-from jaxcopy.backend import cond, fori_loop, is_on_host, matmul, overwrite, scan, while_loop, xp
+from jaxcopy.backend import cond, fori_loop, matmul, overwrite, scan, shortcut, while_loop, xp
 from jaxcopy.backend.lapack import orthonormal_columns, solve
+from jaxcopy.backend.panels import mirrored, panels, symmetric_product, symmetric_sum
 from jaxcopy.linalg.inverse_iteration import generic_vector
-from jaxcopy.linalg.panels import mirrored, panels, symmetric_product, symmetric_sum
 from jaxcopy.precision import epsilon, negligible_remainder
 from jaxcopy.tracing import pytree
 
@@ -51,13 +51,22 @@ class _PartialSum(NamedTuple):
 
 def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, slow: int) -> Array:
     """G for A = -U diag(rates) U^T, without the pairs among the `slow` slowest modes. Float32 is enough."""
-    size, x = len(rates), rates + shift / 2
-    u, is_fast = vectors.astype(xp.float32), xp.arange(size) >= slow
+    arguments = (rates + shift / 2, vectors.astype(xp.float32), slow)
+    return shortcut(
+        lambda: len(rates) <= _MOST_EXACT_ROWS,
+        lambda: _by_mode_pairs(*arguments),
+        lambda: _by_factors(*arguments),
+    ).astype(rates.dtype)
 
-    if is_on_host() and size <= _MOST_EXACT_ROWS:
-        kernel = overwrite(1 / (x[:, None] + x[None, :]), (slice(slow),) * 2, 0).astype(xp.float32)
-        diagonals = (u[:, :, None] * u[:, None, :]).reshape(size, -1)
-        return matmul(diagonals * kernel.ravel(), diagonals.T).astype(rates.dtype)
+
+def _by_mode_pairs(x: Array, u: Array, slow: int) -> Array:
+    kernel = overwrite(1 / (x[:, None] + x[None, :]), (slice(slow),) * 2, 0).astype(xp.float32)
+    diagonals = (u[:, :, None] * u[:, None, :]).reshape(len(x), -1)
+    return matmul(diagonals * kernel.ravel(), diagonals.T)
+
+
+def _by_factors(x: Array, u: Array, slow: int) -> Array:
+    size, is_fast = len(x), xp.arange(len(x)) >= slow
 
     def matrix_function(values: Array, rows: slice, modes: int = size) -> Array:
         """A panel of U diag(values) U^T."""
@@ -84,7 +93,7 @@ def approximate_diagonal_map(rates: Array, vectors: Array, shift: Array, slow: i
     first, pole = list(map(with_slowest, panels(size))), xp.sqrt(x[1] * x[-1])
     start = _PartialSum(first, xp.ones_like(x), pole, xp.ones_like(pole))
     total = while_loop(lambda state: state.error > _KERNEL_ERROR, add_factor, start)
-    return mirrored(total.panels).astype(rates.dtype)
+    return mirrored(total.panels)
 
 
 @pytree

@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxcopy.backend import inner, least_at, matmul, scan, update_if, xp
 from jaxcopy.backend.lapack import eigh, eigvals
+from jaxcopy.backend.tridiagonal import Ritz
 from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.arnoldi import Eigenpair, arnoldi
 from jaxcopy.linalg.inverse_iteration import eigenvectors_at, generic_vector
-from jaxcopy.linalg.tridiagonal import Ritz
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import symmetrised
 from jaxcopy.operators.product import Product

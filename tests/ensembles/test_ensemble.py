@@ -168,7 +168,7 @@ def test_a_failure_is_counted_and_spoils_the_mean(lanczos_misses_realisation_1, 
     def give_up(*_):
         raise jc.ConvergenceError("Too stiff.")
 
-    monkeypatch.setattr(members.methods, "solve", give_up)
+    monkeypatch.setattr(members.chain, "solve", give_up)
     with pytest.warns(RuntimeWarning, match="1 of 3 realisations.*number 1: Too stiff"):
         ensemble = jc.small_world_ensemble(KEY, 10, 0.1, 3)
     assert ensemble.converged.tolist() == [True, False, True]

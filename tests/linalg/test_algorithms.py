@@ -9,14 +9,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_close
 
-from jaxcopy.backend import evaluate, transposed, xp
-from jaxcopy.linalg import lanczos, tridiagonal
+from jaxcopy.backend import Engine, evaluate, transposed, tridiagonal, xp
+from jaxcopy.backend.panels import symmetric_sum
+from jaxcopy.backend.tridiagonal import Tridiagonal, eigenvector, lowest_ritz
+from jaxcopy.linalg import lanczos
 from jaxcopy.linalg.arnoldi import arnoldi
 from jaxcopy.linalg.linear_solve import minimal_residual
 from jaxcopy.linalg.lyapunov import Factored
 from jaxcopy.linalg.null_vector import log_null_vector
-from jaxcopy.linalg.panels import symmetric_sum
-from jaxcopy.linalg.tridiagonal import Tridiagonal, eigenvector, lowest_ritz
 from jaxcopy.tracing import pytree
 
 
@@ -31,17 +31,11 @@ def run(request):
 
 
 @pytree
-class Shifted:
+class Shifted(lanczos.Operator):
     matrix: jax.Array
 
-    def moved(self, x):
-        return self.matrix @ x
-
-    def half(self, moved, x):
-        return moved / 2
-
-    def transpose(self, y):
-        return y
+    def half(self, x):
+        return self.matrix @ x / 2
 
 
 def test_lanczos(matrix, run):
@@ -78,7 +72,7 @@ def test_the_lowest_ritz_pair_keeps_the_digits_of_a_tiny_value(matrix, compiled)
 
     n = int(matrix.size)
     t = np.diag(matrix.diagonal[:n]) + np.diag(matrix.couplings[: n - 1], 1)
-    found = evaluate(lowest_ritz, matrix, on_device=compiled)
+    found = Engine("device" if compiled else "numpy").run(lowest_ritz, matrix)
     with mpmath.workdps(80):  # Eliminate upwards at the value: the first pivot must vanish.
         pivots = [mpmath.mpf(t[-1, -1]) - float(found.value)]
         for k in range(n - 2, -1, -1):
@@ -93,16 +87,14 @@ def test_the_lowest_ritz_pair_keeps_the_digits_of_a_tiny_value(matrix, compiled)
 
 @jax.jit
 def both_eliminations(matrix, x):
-    return [
-        jax.jvp(lambda x, eliminate=eliminate: eliminate(matrix, x)[:2], (x,), (1.0,))
-        for eliminate in (tridiagonal._row_by_row, tridiagonal._by_cyclic_reduction)
-    ]
+    return [eliminate(matrix, x) for eliminate in (tridiagonal._row_by_row, tridiagonal._by_cyclic_reduction)]
 
 
 @given(tridiagonals)
 def test_the_elimination_for_a_gpu_agrees_with_that_for_a_cpu(matrix):
-    for_cpu, for_gpu = both_eliminations(matrix, 0.1)
-    np.testing.assert_allclose(for_gpu, for_cpu, rtol=1e-12)
+    for_cpu, for_gpu = both_eliminations(matrix, np.array([0.1, 0.15, 2.9]))
+    np.testing.assert_allclose(for_gpu.correction, for_cpu.correction, rtol=1e-9)
+    np.testing.assert_allclose(np.array(for_gpu)[:, :2], np.array(for_cpu)[:, :2], rtol=1e-12)
 
 
 @pytest.mark.parametrize("steps_per_check", [None, 7])

@@ -12,7 +12,7 @@ from jaxcopy.backend import xp
 from jaxcopy.checks import non_negative
 from jaxcopy.operators.generator import exit_rates
 from jaxcopy.operators.matrices import Matrix
-from jaxcopy.operators.pairs import SymmetricPairs, finite_part, open_pairs
+from jaxcopy.operators.pairs import Pairs, finite_part, open_pairs
 from jaxcopy.precision import float_type
 from jaxcopy.tracing import held_fixed, is_traced, pytree, static
 
@@ -105,11 +105,10 @@ class Epoch:
             return self
         return dataclasses.replace(self, c=self.growth.oldest_c, growth=Growth(self.c, self.growth.linear))
 
-    def pairs(self, time: Array, *, transposed: bool, shift: Array) -> SymmetricPairs:
+    def pairs(self, time: Array, *, transposed: bool, shift: Array) -> Pairs:
         """B + shift"""
-        hops = (self.rates.T if transposed else self.rates).product()
         c = self.c if self.growth is None else self.c_at(time)
-        return SymmetricPairs(hops, exit_rates(self.rates) - shift / 2, c)
+        return Pairs.of(self.rates.T if transposed else self.rates, shift / 2 - exit_rates(self.rates), c)
 
     def hazards(self, time: Array | float = 0.0) -> Array:
         """The rate at which each pair merges, -B 1. Where c is infinite, one hops onto the other."""

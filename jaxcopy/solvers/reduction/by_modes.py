@@ -6,8 +6,8 @@ from jax import Array
 
 from jaxcopy.backend import inner, matmul, overwrite, xp
 from jaxcopy.backend.lapack import cholesky, cholesky_solve
+from jaxcopy.backend.panels import panels
 from jaxcopy.linalg.lyapunov import approximate_diagonal_map
-from jaxcopy.linalg.panels import panels
 from jaxcopy.solvers.reduction.equations import Inverse, Merging, SlowPairs
 from jaxcopy.solvers.types import Spectrum
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import kernel, matmul, select, update_if, xp
+from jaxcopy.backend.tridiagonal import Ritz, eigenvector
 from jaxcopy.linalg import lanczos
-from jaxcopy.linalg.tridiagonal import Ritz, eigenvector
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import symmetrised
 from jaxcopy.operators.pairs import Pairs, finite_part

@@ -10,8 +10,8 @@ from typing import NamedTuple
 from jax import Array
 
 from jaxcopy.backend import inner, kernel, overwrite, select, xp
+from jaxcopy.backend.tridiagonal import Tridiagonal
 from jaxcopy.linalg import lanczos
-from jaxcopy.linalg.tridiagonal import Tridiagonal
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.pairs import Pairs, finite_part
 from jaxcopy.solvers.t1 import room_for_steps
