@@ -145,7 +145,7 @@ def _by_sections(matrix: Tridiagonal) -> tuple[Array, Array, Array]:
             card=_by_cyclic_reduction,
             exported=_by_cyclic_reduction,
         )
-        highest = jnp.maximum((first - x - at.correction >= 0).sum() - 1, 0)
+        highest = jnp.where(first - x - at.correction >= 0, jnp.arange(_SECTIONS), 0).max()
         return take(jnp.stack([x, at.last, at.squares_beyond], axis=1), highest), None
 
     widths = (log_range + 1) / float(_SECTIONS) ** np.arange(rounds)
