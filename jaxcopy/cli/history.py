@@ -10,7 +10,7 @@ import typer
 import jaxcopy as jc
 from jaxcopy.cli.inputs import Json, reporting
 from jaxcopy.cli.runtime import start_jax
-from jaxcopy.cli.terminal import show, show_json, tell, working
+from jaxcopy.cli.terminal import show, show_json, tell, telling_warnings, working
 
 if TYPE_CHECKING:
     from jaxcopy.cli.folder import Folder
@@ -20,6 +20,7 @@ Pair = tuple[Any, Any]
 
 _STEMS = ("coalescence_times", "fst", "coalescence_rate", "iicr")
 _CURVES = ("survival", "rate", "iicr")
+_NEVER_MEETING = {"survival": 1.0, "rate": 0.0, "iicr": math.inf}
 _CURVE_POINTS = 200  # Enough for a smooth line over several decades of time.
 _MOST_TIMES_PRINTED = 12
 _MOST_DEMES_PAIRED = 4  # Their ten pairs have a colour each.
@@ -32,6 +33,12 @@ def history(
     pair: Annotated[
         list[str] | None,
         typer.Option(metavar="A,B", show_default=False, help="Follow this pair of demes. May be repeated."),
+    ] = None,
+    number: Annotated[
+        int | None,
+        typer.Option(
+            "--model", metavar="NUMBER", show_default=False, help="Which of a file's models, from 1."
+        ),
     ] = None,
     rtol: Annotated[
         float | None, typer.Option(show_default=False, help="The relative error to reach. Default: 1e-9.")
@@ -55,16 +62,17 @@ def history(
     from jaxcopy.precision import tolerance
 
     rtol = tolerance(rtol)
-    with reporting():
-        model, graph = read_history_and_graph(file)
+    with reporting(), telling_warnings():
+        model, graph = read_history_and_graph(file, number)
     for demes in chosen:
         deme_numbers(model, demes)  # Refuse an unknown deme before any long work.
     folder = Folder(out, "history", _STEMS, inputs=[file]) if out else None
 
     with working("Finding the mean times"):
-        mean_times = np.asarray(jc.coalescence_times(model, rtol=rtol))
+        mean_times = _mean_times(model, graph, rtol)
     report: dict[str, Any] = {
         "input": str(file),
+        "model": number or 1,
         "demes": list(model.labels),
         "time_unit": "generations",
         "file_time_unit": graph.time_units,
@@ -105,6 +113,29 @@ def _parse_pair(text: str) -> Pair:
     return names[0], names[1]
 
 
+def _mean_times(model: "History", graph: Any, rtol: float) -> Any:
+    """Each group of related demes is a history of its own. Any other pair may never merge."""
+    import numpy as np
+
+    from jaxcopy.model.epochs.demes import epochs_of
+    from jaxcopy.model.epochs.reach import fates
+    from jaxcopy.model.history import History, epochs
+
+    fate = fates(epochs(model))
+    times = np.full((len(fate), len(fate)), np.inf)
+    for group in (fate == shared for shared in set(fate) - {-1}):
+        demes = list(itertools.compress(model.labels, group))
+        part = model if group.all() else History(*epochs_of(graph.in_generations(), demes))
+        times[np.ix_(group, group)] = jc.coalescence_times(part, rtol=rtol)
+    if (endless := np.argwhere(np.isinf(times))).size:
+        first, second = (model.labels[deme] for deme in endless[0])
+        tell(
+            f"Warning: some lineages may never merge, such as those from {first!r} and {second!r}, so their "
+            "mean time is infinite. If that is not meant, give their demes a common ancestor, or migration."
+        )
+    return times
+
+
 def _default_pairs(model: "History") -> list[Pair]:
     if len(model.labels) <= _MOST_DEMES_PAIRED:
         return list(itertools.combinations_with_replacement(model.labels, 2))
@@ -116,17 +147,21 @@ def _times(start_times: Any, mean_times: Any) -> list[float]:
     """Evenly spaced in the logarithm, from well before the first change or merger to well after the last."""
     import numpy as np
 
-    changes = start_times[1:]
-    first = min([mean_times.min() / 1000, *changes / 10])
-    return np.geomspace(first, max([5 * mean_times.max(), *2 * changes]), _CURVE_POINTS).tolist()
+    changes, means = start_times[1:], mean_times[np.isfinite(mean_times)]
+    first, last = min([*means / 1000, *changes / 10]), max([*5 * means, *2 * changes])
+    return np.geomspace(first, last, _CURVE_POINTS).tolist()
 
 
 def _curves(model: "History", pairs: list[Pair], times: list[float], rtol: float) -> list[dict[str, Any]]:
     curves = []
     with working("Finding the curves") as progress:
         for pair in pairs:
-            found = jc.coalescence_rate(model, times, pair, rtol=rtol)
-            curves.append({"pair": list(pair), **{name: getattr(found, name).tolist() for name in _CURVES}})
+            try:
+                found = jc.coalescence_rate(model, times, pair, rtol=rtol)
+                values = {name: getattr(found, name).tolist() for name in _CURVES}
+            except jc.UndefinedError:  # In a demes file, that can only be because the two never meet.
+                values = {name: [value] * len(times) for name, value in _NEVER_MEETING.items()}
+            curves.append({"pair": list(pair), **values})
             progress(len(curves), len(pairs))
     return curves
 
@@ -164,6 +199,8 @@ def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
 
     if len(shown) < len(demes):
         notes.append(f"These are {len(shown)} of the {len(demes):,} demes. --out and --json give them all.")
+    if any(math.isnan(report["fst"][i][j]) for i in places for j in places):
+        notes.append("F_ST is undefined, nan, for a deme whose own lineages may never merge.")
     if report["file_time_unit"] != "generations":
         unit, length = report["file_time_unit"], report["generation_time"]
         notes.append(f"The file is in {unit}. Multiply these times by {length:g} for {unit}.")

@@ -5,6 +5,7 @@ import math
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -31,6 +32,14 @@ def show(text: str) -> None:
 def tell(text: str) -> None:
     """Print a note, a warning or an error, on standard error."""
     _write(text, sys.stderr)
+
+
+@contextmanager
+def telling_warnings() -> Iterator[None]:
+    """Show the library's warnings at once, as plain lines."""
+    with warnings.catch_warnings(action="always", category=RuntimeWarning):
+        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
+        yield
 
 
 def strict_json(report: dict[str, Any]) -> str:

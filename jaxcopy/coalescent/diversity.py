@@ -21,7 +21,7 @@ from jaxcopy.precision import derivative_tolerance, tolerance
 from jaxcopy.solvers.evolution import evolved
 from jaxcopy.solvers.linear_system import by_either_resolvent, require_room
 from jaxcopy.solvers.plan.engines import dense_engine
-from jaxcopy.tracing import is_traced
+from jaxcopy.tracing import held_fixed, is_traced, without_derivative
 
 
 def diversity(model: Model, times: Any, initial: Any = 1.0, *, rtol: float | None = None) -> Array:
@@ -118,9 +118,9 @@ def _quadrature() -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit
-def _propagate_backward(rtol: Any, saved: tuple, cotangents: Array) -> tuple:
+def _propagate_backward(rtol: Any, saved: tuple, given: Array) -> tuple:
     """d exp(t B) is the integral over s of exp((t - s) B) dB exp(s B)."""
-    rates, model, start, times, h = saved
+    (rates, model, start, times, h), cotangents = held_fixed((saved, given))
     support, (nodes, weights) = open_pairs(model.c), _quadrature()
     rtol = jnp.maximum(rtol, derivative_tolerance() / 10)
 
@@ -147,7 +147,8 @@ def _propagate_backward(rtol: Any, saved: tuple, cotangents: Array) -> tuple:
 
     zeros = jax.tree.map(jnp.zeros_like, (rates, start))
     (d_rates, d_start), d_times = lax.scan(add_time, zeros, (times, h, cotangents))
-    return d_rates, None, d_start, d_times
+    # `model` carries no derivative, so a second one would come out as 0.
+    return without_derivative((d_rates, None, d_start, d_times), saved, given)
 
 
 _propagate.defvjp(_propagate_forward, _propagate_backward)

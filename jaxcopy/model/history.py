@@ -10,9 +10,9 @@ from jax import Array
 from jaxcopy.backend import evaluate, to_device, xp
 from jaxcopy.checks import on_device, per_site
 from jaxcopy.errors import UndefinedError
-from jaxcopy.model.epochs.demes import epochs_of
+from jaxcopy.model.epochs.demes import epochs_of, warn_of_ordered_events
 from jaxcopy.model.epochs.epoch import Epoch, Moment
-from jaxcopy.model.epochs.reach import stranded_pair
+from jaxcopy.model.epochs.reach import fates
 from jaxcopy.model.model import Model, require_model, stored_rates
 from jaxcopy.networks.network import Labels
 from jaxcopy.operators.entries import checked_square
@@ -64,6 +64,9 @@ class History:
         Raises:
             ValueError: if the graph has selfing or cloning, or no deme alive at time 0.
 
+        Warns:
+            RuntimeWarning: if a pulse at the moment of a deme's birth would act otherwise in msprime.
+
         Example:
             >>> import demes
             >>> builder = demes.Builder(time_units="years", generation_time=25)
@@ -78,7 +81,10 @@ class History:
                 f"graph is a {type(graph).__name__}. Give a demes.Graph, as from Builder.resolve(), "
                 "or give a file to read_history."
             )
-        return cls(*epochs_of(graph.in_generations()))
+        graph = graph.in_generations()
+        history = cls(*epochs_of(graph))
+        warn_of_ordered_events(graph)
+        return history
 
     @classmethod
     def from_epochs(cls, start_times: Any, models: Sequence[Model | tuple[Any, Any]]) -> "History":
@@ -135,9 +141,9 @@ def oldest_model(history: History) -> Model:
     oldest = epochs(history)[-1]
     if is_traced(oldest.rates, oldest.c):
         return Model(oldest.rates, oldest.c, on_device(1.0), oldest.reversible)
-    known = [epoch for epoch in epochs(history) if not is_traced(epoch.rates)]
-    if pair := stranded_pair(known):
-        first, second = (history.labels[deme] for deme in pair)
+    fate = fates([epoch for epoch in epochs(history) if not is_traced(epoch.rates)])
+    if (fate < 0).any() or (fate != fate[0]).any():
+        first, second = history.labels[0], history.labels[((fate < 0) | (fate != fate[0])).argmax()]
         raise UndefinedError(
             f"Lineages from {first!r} and {second!r} may never merge, so their mean time is infinite: the "
             "oldest epoch does not bring them to one deme with c > 0. Give its demes a common ancestor, or "

@@ -1,5 +1,7 @@
 """Histories beside closed forms, dense B, an ODE, many digits, and msprime's genealogies."""
 
+import warnings
+
 import demes
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,11 @@ import pytest
 import reference
 import scipy.integrate
 import scipy.linalg
+import scipy.special
 from numpy.testing import assert_allclose
 
 import jaxcopy as jc
-from jaxcopy.backend import evaluate
+from jaxcopy.backend import evaluate, local_hardware, pretending
 from jaxcopy.model.prepared import prepare
 from jaxcopy.solvers import evolution
 
@@ -148,6 +151,62 @@ def test_growth_with_migration_agrees_with_an_ode(method, force):
     assert_allclose(found.rate * found.survival, density[:3], rtol=1e-9)
     mean = path[4, -1] + path[:4, -1] @ reference.coalescence_times(rates, [1 / 600, 1 / 160]).ravel()
     assert_allclose(jc.coalescence_times(from_yaml(GROWING))[0, 1], mean, rtol=1e-9)
+
+
+@pytest.mark.parametrize("folds", [32, pytest.param(200, marks=pytest.mark.slow)])
+def test_steep_growth_agrees_with_its_closed_form(folds):
+    """A has grown by e^folds. Lineages of B hop to it, and never return."""
+    end, m, c_a, c_b = 3000, 1e-3, 1e-5, 5e-4
+    history = from_yaml(f"""
+demes:
+  - {{name: A, epochs: [{{start_size: {5e4 * np.exp(-folds):.17e}, end_time: {end}}}, {{end_size: 50000}}]}}
+  - {{name: B, epochs: [{{start_size: 1000}}]}}
+migrations: [{{source: A, dest: B, rate: {m}}}]
+""")
+    growth = folds / end
+
+    def wait_in_a(time):
+        x = c_a * np.exp(growth * time) / growth
+        return (np.exp(x) * scipy.special.exp1(x) if x < 600 else (1 - 1 / x + 2 / x**2) / x) / growth
+
+    def both_in_b(time):
+        return np.exp(-(2 * m + c_b) * time)
+
+    def one_in_b(time):
+        return 2 * m / (m + c_b) * (np.exp(-m * time) - both_in_b(time))
+
+    def from_hops(chance):
+        return scipy.integrate.quad(lambda t: m * chance(t) * wait_in_a(t), 0, 32 / growth, epsrel=1e-12)[0]
+
+    apart = 1 / m + from_hops(lambda time: np.exp(-m * time))
+    within_b = (1 + 2) / (2 * m + c_b) + from_hops(one_in_b)
+    assert_allclose(jc.coalescence_times(history), [[wait_in_a(0), apart], [apart, within_b]], rtol=1e-9)
+
+    times = np.array([2900, 2999])  # A lineage that joins another in A now merges with it at once.
+    found, survival = jc.coalescence_rate(history, times, ("B", "B")), both_in_b(times) + one_in_b(times)
+    assert_allclose(found.survival, survival, rtol=1e-9)
+    assert_allclose(found.rate, (c_b * both_in_b(times) + m * one_in_b(times)) / survival, rtol=1e-9)
+
+    times = np.array([1, 7.5, 12, 14.4, 31]) / growth  # Survival falls below 1e-100, and then underflows.
+    found = jc.coalescence_rate(history, times, ("A", "A"))
+    assert_allclose(found.rate, c_a * np.exp(growth * times), rtol=1e-9)
+    assert_allclose(found.survival, np.exp(-c_a * np.expm1(growth * times) / growth), rtol=1e-9)
+
+
+def test_a_deme_that_empties_under_steep_growth_keeps_its_digits():
+    """A pulse parts some pairs for good. The others merge in A ever faster, and set the rate."""
+    history = from_yaml("""
+demes:
+  - {name: A, epochs: [{start_size: 1.0e-9, end_time: 3000}, {end_size: 50000}]}
+  - {name: B, epochs: [{start_size: 1000}]}
+pulses: [{sources: [A], dest: B, proportions: [0.5], time: 1}]
+""")
+    times, growth = np.array([700, 1100, 1260, 5000]), np.log(5e13) / 3000
+    in_a = 0.5 * np.exp(-1e-5 * (np.exp(growth * times) - np.exp(growth)) / growth)
+    found = jc.coalescence_rate(history, times, ("A", "B"))
+    assert 0 < in_a[2] < 1e-200
+    assert_allclose(found.survival, 0.5 + in_a, rtol=1e-9)
+    assert_allclose(found.rate, 1e-5 * np.exp(growth * times) * in_a / (0.5 + in_a), rtol=1e-9)
 
 
 def test_slow_merging_keeps_its_digits_beside_fast_hops():
@@ -306,15 +365,33 @@ def test_pulses_and_admixture_agree_with_msprime_in_one_direction_only():
         assert (np.abs(mean_times(graph) - mean) > 6 * error).any()
 
 
-def test_a_pulse_comes_before_a_deme_returns_to_its_ancestor():
-    history = from_yaml("""
+BIRTH = """
 demes:
   - {name: A, epochs: [{start_size: 50}]}
   - {name: B, ancestors: [A], start_time: 900, epochs: [{start_size: 50}]}
-  - {name: C, ancestors: [A], start_time: 10, epochs: [{start_size: 50}]}
-pulses: [{sources: [B], dest: C, proportions: [0.25], time: 10}]
-""")
+  - {name: D, ancestors: [A], start_time: 800, epochs: [{start_size: 50}]}
+  - {name: C, ancestors: %s, start_time: 10, epochs: [{start_size: 50}]}
+pulses: [{sources: [B], dest: %s, proportions: [0.25], time: 10}]
+"""
+
+
+def test_a_pulse_comes_before_a_deme_returns_to_its_ancestor():
+    with pytest.warns(RuntimeWarning, match=r"birth, 10 generations ago.*msprime"):
+        history = from_yaml(BIRTH % ("[A]", "C"))
     assert_allclose(jc.coalescence_rate(history, [10], ("B", "C")).rate, 0.25 / 100, rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("ancestors", "dest"),
+    [("[A]", "C"), ("[A]", "A"), ("[A]", "D"), ("[A, D], proportions: [0.5, 0.5]", "C")],
+)
+def test_a_pulse_at_a_birth_warns_only_if_msprime_differs(ancestors, dest):
+    graph = demes.loads("time_units: generations" + BIRTH % (ancestors, dest))
+    with warnings.catch_warnings(record=True, action="always") as warned:
+        rate = jc.coalescence_rate(jc.History.from_demes(graph), [10], ("B", "C")).rate[0]
+    peer = msprime.Demography.from_demes(graph).debug().lineage_probabilities([0, 11], sample_time=0)[1]
+    assert bool(warned) == (rate != pytest.approx(peer[1] @ peer[3] / 100))
+    assert bool(warned) == (ancestors == "[A]" and dest != "D")
 
 
 @reference.needs_data
@@ -349,6 +426,56 @@ migrations: [{demes: [B, C], rate: 0.1, start_time: 5}]
     assert_allclose(survival[1], survival[0], rtol=1e-12)
     with pytest.raises(jc.UndefinedError, match="merge at once"):
         jc.coalescence_rate(jc.Model.from_network(jc.ring(4), c=np.inf), [1], (1, 1))
+
+
+def test_the_rate_is_undefined_once_an_infinite_c_has_merged_every_pair():
+    apart = np.zeros((2, 2))
+    history = jc.History.from_epochs([0, 5, 9], [(apart, 0.1), (apart, [np.inf, 1]), (1 - apart, 1.0)])
+    for time in 5, 20:
+        with pytest.raises(jc.UndefinedError, match=r"at time 5.*rate is undefined"):
+            jc.coalescence_rate(history, [1, time], (0, 0))
+    assert_allclose(jc.coalescence_rate(history, [4.9], (0, 0)).survival, np.exp(-0.49))
+    assert_allclose(jc.coalescence_rate(history, [6], (1, 1)).survival, np.exp(-1.5))
+
+
+def test_only_traced_curves_need_the_memory_of_a_card():
+    model = jc.Model.from_network(jc.ring(6))
+    with pretending(local_hardware()._replace(platform="gpu", memory=1000)):
+        assert_allclose(jc.coalescence_rate(model, [0], (0, 0)).rate, 1)
+        with pytest.raises(jc.TooLargeError, match="device"):
+            jax.jit(lambda times: jc.coalescence_rate(model, times, (0, 0)))(np.ones(1))
+    with pretending(local_hardware()._replace(host_memory=1000)), pytest.raises(jc.TooLargeError):
+        jc.coalescence_rate(model, [0], (0, 0))
+
+
+@pytest.mark.parametrize("length", [0.01, 1e-4])
+def test_float32_keeps_a_short_epoch_that_lies_far_back(length, float32):
+    """The shorter one starts and ends at the same float32."""
+    starts, rare = [0, 5e4, 5e4 + length], 5e-7
+    history = jc.History.from_epochs(starts, [([[0]], c) for c in (rare, 1 / length, rare)])
+    times, before = [5e4 + length * share for share in (-1, 0, 0.5, 1)], np.exp(-5e4 * rare)
+    mean = (1 - before + before / np.e) / rare
+
+    def curves(history):
+        return jc.coalescence_rate(history, times, (0, 0))
+
+    assert_allclose(jc.coalescence_times(history), mean, rtol=2e-5)
+    for found in [curves(history), *([jax.jit(curves)(history)] if length < 0.01 else [])]:
+        assert_allclose(found.survival, before * np.exp([0, 0, -0.5, -1]), rtol=1e-5)
+        assert_allclose(found.rate, [rare, 1 / length, 1 / length, rare], rtol=1e-5)
+
+
+def test_float32_start_times_ask_for_the_older_epoch(float32):
+    history = jc.History.from_epochs([0, 0.1, 0.7], [([[0]], c) for c in (1, 2, 3)])  # 0.7 rounds down.
+    assert_allclose(jc.coalescence_rate(history, history.start_times, (0, 0)).rate, [1, 2, 3], rtol=1e-6)
+
+
+def test_float32_keeps_the_small_end_of_linear_growth(float32):
+    growth = "{end_size: 1.0e+7, size_function: linear}"
+    history = from_yaml(f"demes: [{{name: A, epochs: [{{start_size: 3, end_time: 900.1}}, {growth}]}}]")
+    times = np.array([450, 900.099, 900.1])
+    sizes = 3 + (1e7 - 3) * (900.1 - times) / 900.1
+    assert_allclose(jc.coalescence_rate(history, times, ("A", "A")).iicr, 2 * sizes, rtol=1e-5)
 
 
 def test_float32(float32):

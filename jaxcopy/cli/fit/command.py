@@ -10,7 +10,7 @@ import typer
 import jaxcopy as jc
 from jaxcopy.cli.inputs import Json, NetworkSource, with_source
 from jaxcopy.cli.runtime import start_jax
-from jaxcopy.cli.terminal import show, show_json, tell, working
+from jaxcopy.cli.terminal import show, show_json, tell, telling_warnings, working
 
 if TYPE_CHECKING:
     from jaxcopy.cli.fit.inputs import FitInputs
@@ -135,7 +135,6 @@ def fit(
 
 def _search(inputs: "FitInputs", **settings: Any) -> "tuple[Fit, bool]":
     """The fit, and whether Ctrl-C cut it short."""
-    from jaxcopy.cli.fit.inputs import telling_warnings
     from jaxcopy.progress import watching
 
     status = ""  # The latest report of the search, which the progress line shows.

@@ -2,16 +2,14 @@
 
 import dataclasses
 import os
-import warnings
-from collections.abc import Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopy.cli.inputs import NetworkSource, reporting
-from jaxcopy.cli.terminal import tell, working
+from jaxcopy.cli.terminal import tell, telling_warnings, working
 from jaxcopy.inference.habitat import Habitat
 from jaxcopy.inference.observations import observations
 from jaxcopy.io.common.cells import site_keys
@@ -52,14 +50,6 @@ class FitInputs(NamedTuple):
 
 def is_grid(source: NetworkSource) -> bool:
     return source.name.partition(":")[0] == "grid" and not os.path.exists(source.name)
-
-
-@contextmanager
-def telling_warnings() -> Iterator[None]:
-    """Show the library's warnings at once, as plain lines."""
-    with warnings.catch_warnings(action="always", category=RuntimeWarning):
-        warnings.showwarning = lambda message, *_, **__: tell(f"Warning: {message}")
-        yield
 
 
 def read_fit_inputs(source: NetworkSource, files: Files, *, lonlat: bool, fst: bool) -> FitInputs:

@@ -14,6 +14,15 @@ from jaxcopy.io.common.words import words
 MAX_YAML_BYTES = 5_000_000  # YAML is slow to parse, and real models take a few kilobytes.
 MAX_YAML_VALUES = 1_000_000  # Aliases of aliases can double the values with each line.
 
+# The name of ms or of a program with its options, and then a number; or one of its demographic options.
+_MS_COMMAND = re.compile(
+    r"\b(ms\w{0,9}|scrm|macs|discoal)(\.exe)?\s+\d+\s+\d|(^|\s)-(I|G|e[GgNnMmjs]a?)\s+[\d.]", re.I
+)
+_MS_ADVICE = (
+    "This is an ms command line, not a demes model. Convert it in Python, with the diploid size N0 that its "
+    "units refer to: demes.dump(demes.from_ms(command, N0=10_000), 'model.yaml'). Then give that file."
+)
+
 
 @dataclass(frozen=True)
 class Demography:
@@ -31,19 +40,35 @@ class _OpenCollection(NamedTuple):
     values_before: int
 
 
-def load_demes(text: str) -> Any:
-    """The `demes.Graph` in YAML or JSON, within the limits."""
+def load_demes(text: str, number: int | None = None) -> Any:
+    """The `demes.Graph` in YAML or JSON, within the limits. `number` picks one of several, from 1."""
     import demes
 
     require_size(len(text), MAX_YAML_BYTES)
     # Text copied from a web page has code fences and no-break spaces. Each line keeps its number.
     text = re.sub(r"(?m)^```\w* *$", "", text.replace("\u00a0", " "))
-    if is_json(text):
+    if not re.search(r"""demes["']?\s*:""", text):
+        raise ValueError(
+            _MS_ADVICE
+            if _MS_COMMAND.search(text)
+            else "This is not a valid demes file: it lists no demes. Give a model in YAML or JSON."
+        )
+    if in_json := is_json(text):
         parse_json(text)  # For its limit on nesting.
     with parsing("demes"):
-        if not is_json(text):
-            _require_yaml_limits(text)
-        graph = demes.loads(text, format="json" if is_json(text) else "yaml")
+        models = (not in_json and _documents(text)) or [slice(0, None)]
+    if number is None and len(models) > 1:
+        raise ValueError(
+            f"The file holds {len(models):,} models. Choose one, counting from 1, with jaxcopy history "
+            "--model NUMBER or read_history(path, model=NUMBER). Or save it in a file of its own."
+        )
+    if number is not None and not 1 <= number <= len(models):
+        raise ValueError(f"There is no model {number}: the file holds {len(models):,}, counted from 1.")
+    part = models[(number or 1) - 1]
+    with parsing("demes"):
+        graph = demes.loads(
+            "\n" * text.count("\n", 0, part.start) + text[part], format="json" if in_json else "yaml"
+        )
     _require_clear_unit(graph)
     return graph
 
@@ -87,22 +112,29 @@ def _first_change(graph: Any, matrices: list) -> str | None:
     return "the migration rates change" if any(matrix != matrices[0] for matrix in matrices) else None
 
 
-def _require_yaml_limits(text: str) -> None:
-    """Bound the nesting, and the number of values once aliases are written out, before anything is built."""
+def _documents(text: str) -> list[slice]:
+    """Where each YAML document lies that holds a list or a mapping.
+
+    The nesting, and the number of values once aliases are written out, are bounded before anything is built.
+    """
     from ruamel import yaml
 
-    values = 0
+    values, start, documents, has_content = 0, 0, [], False
     opened: list[_OpenCollection] = []
     sizes: dict[str | None, int] = {}  # How many values each anchor stands for.
-    for event in yaml.YAML(typ="safe").parse(text):
+    for event in yaml.YAML(typ="safe", pure=True).parse(text):
         values += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
         if isinstance(event, yaml.CollectionStartEvent):
             opened.append(_OpenCollection(event.anchor, values))
             require_nesting(len(opened), event.start_mark.line + 1)
         elif isinstance(event, yaml.CollectionEndEvent):
             closed = opened.pop()
-            sizes[closed.anchor] = values - closed.values_before
+            sizes[closed.anchor], has_content = values - closed.values_before, True
+        elif isinstance(event, yaml.DocumentEndEvent):
+            documents += [slice(start, event.end_mark.index)] * has_content
+            start, has_content = event.end_mark.index, False
         if values > MAX_YAML_VALUES:
             raise Refusal(
                 f"With its aliases written out, the YAML passes the limit of {MAX_YAML_VALUES:,} values."
             )
+    return documents

@@ -2,6 +2,8 @@
 
 import itertools
 import math
+import warnings
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -13,15 +15,15 @@ from jaxcopy.operators.entries import checked_square
 from jaxcopy.operators.matrices import store
 
 
-def epochs_of(graph: Any) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:
-    """The epochs of a graph in generations, and the demes alive at time 0.
+def epochs_of(graph: Any, sampled: Collection[str] = ()) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:
+    """The epochs of a graph in generations, and the demes alive at time 0: all, or those that are `sampled`.
 
-    Each epoch holds only the demes that can be home to a lineage from the present.
+    Each epoch holds only the demes that can be home to a lineage from them.
     """
     _require_outcrossing(graph)
     index = {deme.name: i for i, deme in enumerate(graph.demes)}
-    occupied = np.array([deme.end_time == 0 for deme in graph.demes])
-    labels = tuple(deme.name for deme in graph.demes if deme.end_time == 0)
+    labels = tuple(sampled or (deme.name for deme in graph.demes if deme.end_time == 0))
+    occupied = np.isin(list(index), labels)
     if not labels:
         raise ValueError("No deme is alive at time 0. Count time from the end_time of the youngest deme.")
 
@@ -44,6 +46,27 @@ def epochs_of(graph: Any) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:
     return tuple(epochs), labels
 
 
+def warn_of_ordered_events(graph: Any) -> None:
+    """Where a pulse at a deme's birth moves some lineage otherwise than it does in msprime."""
+    index = {deme.name: i for i, deme in enumerate(graph.demes)}
+    if not (ties := {pulse.time for pulse in graph.pulses} & {deme.start_time for deme in graph.demes}):
+        return
+    occupied = np.array([deme.end_time == 0 for deme in graph.demes])
+    for time in _changes(graph):
+        jumps = _jumps(graph, index, time)[occupied]
+        if time in ties and not np.allclose(
+            jumps, _jumps(graph, index, time, as_msprime=True)[occupied], 0, 1e-12
+        ):
+            warnings.warn(
+                f"A pulse comes at the moment of a deme's birth, {time:g} generations ago. Here the deme is "
+                "born first, and then the pulse moves migrants. msprime takes them the other way round, and "
+                "so gets other times. For both to agree, give the pulse a time of its own.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        occupied = reachable(_migration(graph, index, time), jumps.any(axis=0))
+
+
 def _require_outcrossing(graph: Any) -> None:
     for deme in graph.demes:
         for name in ("selfing_rate", "cloning_rate"):
@@ -60,10 +83,11 @@ def _changes(graph: Any) -> list[float]:
     return sorted((times | {pulse.time for pulse in graph.pulses}) - {math.inf})
 
 
-def _jumps(graph: Any, index: dict[str, int], time: float) -> np.ndarray:
+def _jumps(graph: Any, index: dict[str, int], time: float, *, as_msprime: bool = False) -> np.ndarray:
     """The chance that a lineage in deme i just after `time` was in deme j just before it.
 
     Going back, the pulses come in the reverse of their order, and then new demes return to their ancestors.
+    In msprime, those with one ancestor return before the pulses.
     """
     jumps = np.eye(len(index))
 
@@ -72,13 +96,18 @@ def _jumps(graph: Any, index: dict[str, int], time: float) -> np.ndarray:
         jumps[:, index[deme]] *= staying
         jumps[:, [index[source] for source in sources]] += np.outer(moving, shares)
 
+    def undo_births(early: bool) -> None:
+        for deme in graph.demes:
+            if deme.start_time == time and early == (as_msprime and len(deme.ancestors) == 1):
+                # The format lets these proportions miss a sum of 1 by a little.
+                move(deme.name, deme.ancestors, np.array(deme.proportions) / math.fsum(deme.proportions), 0)
+
+    undo_births(early=True)
     for pulse in reversed(graph.pulses):
         if pulse.time == time:
             staying = max(1 - math.fsum(pulse.proportions), 0)
             move(pulse.dest, pulse.sources, np.array(pulse.proportions), staying)
-    for deme in graph.demes:
-        if deme.start_time == time:  # The format lets these proportions miss a sum of 1 by a little.
-            move(deme.name, deme.ancestors, np.array(deme.proportions) / math.fsum(deme.proportions), 0)
+    undo_births(early=False)
     return jumps
 
 

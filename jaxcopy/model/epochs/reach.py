@@ -42,23 +42,24 @@ def sure_merger(epochs: Sequence[Epoch], first: int, second: int) -> Epoch | Non
     return None
 
 
-def stranded_pair(epochs: Sequence[Epoch]) -> tuple[int, int] | None:
-    """Two present demes whose lineages have some chance of never merging, if there are any."""
+def fates(epochs: Sequence[Epoch]) -> np.ndarray:
+    """For each present deme, the closed class of the oldest epoch in which its lineage is sure to end.
+
+    It is -1 if there is none, or if nothing merges there. Only lineages of one fate surely merge.
+    """
     links, c = epochs[-1].rates.to_scipy(), to_host(epochs[-1].c)
     count, component = connected_components(links, connection="strong")
     sources, targets = (component[ends] for ends in links.nonzero())
     closed = np.setdiff1d(np.arange(count), sources[sources != targets])
-    if len(closed) == 1 and c[component == closed[0]].any():
-        return None
 
-    def descendant(group: int) -> int:
-        """A present deme whose lineage can end in this closed class."""
-        leading = component == group
+    def descendants(leading: np.ndarray) -> np.ndarray:
         for epoch in reversed(epochs):
             leading = reachable(epoch.rates.to_scipy().T, leading)
             if epoch.entry is not None:
                 leading = to_host(epoch.entry)[:, leading].any(axis=1)
-        return int(leading.argmax())
+        return leading
 
-    first, second = sorted((descendant(closed[0]), descendant(closed[-1])))
-    return first, second
+    everyone = np.ones((1, epochs[0].size), bool)
+    can_end = np.array([descendants(component == k) for k in closed]) if len(closed) > 1 else everyone
+    fate = closed[can_end.argmax(axis=0)]
+    return np.where((can_end.sum(axis=0) == 1) & np.isin(fate, component[c > 0]), fate, -1)
