@@ -112,3 +112,27 @@ def test_memory_stays_flat_over_a_loop_of_different_networks():
     finally:
         tracemalloc.stop()
     assert np.all(np.subtract(after, before) <= [200_000, 0])  # One matrix kept from each would be 800 kB.
+
+
+def curve_and_time_of_a_history(c):
+    history = jc.History.from_epochs([0, c], [([[0]], c), ([[0]], 2.0)])
+    return jc.coalescence_rate(history, [1.0], (0, 0)).iicr[0] + jc.coalescence_times(history)[0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda c: jax.vmap(lambda c: jc.diversity(jc.Model.from_network(jc.ring(3), c=c), [c]))(
+            c * np.ones(2)
+        ),
+        jax.grad(lambda c: jc.diversity(jc.Model.from_rates([[0]], c), [2.0])[0, 0, 0]),
+        jax.grad(curve_and_time_of_a_history),
+    ],
+    ids=["vmap of diversity", "grad of diversity", "grad of a history"],
+)
+def test_what_changes_over_time_compiles_nothing_on_a_second_call(compiled, function):
+    function(1.5)
+    compiled.clear()
+    assert np.isfinite(function(2.5)).all()
+    assert compiled == []

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.backend import evaluate, to_device, xp
+from jaxcopy.backend import compiled, evaluate, to_device, xp
 from jaxcopy.checks import non_negative
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules.modes import Rates
@@ -67,13 +67,10 @@ def diversity(model: Model, times: Any, initial: Any = 1.0, *, rtol: float | Non
     )
     if is_traced(model, prepared, start):
         h = _propagate(rtol, Rates.of(model, prepared), prepared, start, rising)
-        fixed, peak = lax.stop_gradient((h, start.max()))
-        h = _within_bounds(fixed, peak, not initial.ndim) + (h - fixed)
-        return (h * one_or_nan(valid))[jnp.argsort(jnp.argsort(times))]
-    h, error = _evolve(prepared, start, rising, rtol)
-    require_converged(error, rtol, "The diversity")
-    h = evaluate(_within_bounds, h, start.max(), not initial.ndim)
-    return to_device(h[np.argsort(np.argsort(times))])
+    else:
+        h, error = _evolve(prepared, start, rising, rtol)
+        require_converged(error, rtol, "The diversity")
+    return to_device(evaluate(_as_asked, h, start, times, valid, not initial.ndim, static=(4,)))
 
 
 def _arranged(c: Array, initial: Array, times: Array, unit: Array, site_size: Array, rtol: float) -> tuple:
@@ -84,10 +81,13 @@ def _arranged(c: Array, initial: Array, times: Array, unit: Array, site_size: Ar
     return start, xp.where(valid, xp.sort(times), 0) * (unit / site_size), valid
 
 
-def _within_bounds(h: Array, peak: Array, starts_level: bool) -> Array:
-    """The exact answer stays within these bounds, and from a level start never rises. Rounding need not."""
-    h = xp.clip(h, 0, peak)
-    return xp.minimum.accumulate(h, axis=0) if starts_level else h
+def _as_asked(h: Array, start: Array, times: Array, valid: Array, starts_level: bool) -> Array:
+    """In the order of `times`. H stays within its bounds, and from a level start never rises."""
+    fixed, peak = held_fixed((h, start.max()))  # This mends only rounding, and so leaves the slopes alone.
+    bounded = xp.clip(fixed, 0, peak)
+    bounded = xp.minimum.accumulate(bounded, axis=0) if starts_level else bounded
+    h = (bounded + (h - fixed)) * one_or_nan(valid) if is_traced(h) else bounded
+    return h[xp.argsort(xp.argsort(times))]
 
 
 def _evolve(model: Prepared, start: Array, times: Array, rtol: float, transposed: bool = False) -> Solved:
@@ -101,7 +101,9 @@ def _evolve(model: Prepared, start: Array, times: Array, rtol: float, transposed
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _propagate(rtol: float, rates: Rates, model: Prepared, start: Array, times: Array) -> Array:
     """`rates` repeats what `model` holds, as the variables of differentiation."""
-    return to_device(_evolve(model, start, times, rtol).x)
+    # Outside `jit`, the branch to the second resolvent would be compiled anew at each call.
+    evolve = compiled(_evolve, (3,)) if is_traced(model, start, times) else _evolve
+    return to_device(evolve(model, start, times, rtol).x)
 
 
 def _propagate_forward(rtol: float, rates: Rates, model: Prepared, start: Array, times: Array) -> tuple:

@@ -176,7 +176,7 @@ def _checked_starts(start_times: Any, count: int) -> list[Moment]:
         raise ValueError(
             f"start_times has shape {rounded.shape}. Give one time for each of the {count} models."
         )
-    rest = np.zeros(count) if rest is None else rest
+    rest = np.zeros(count) if rest is None else rest.astype(float)
     if not is_traced(rounded) and (rounded[0] != 0 or (np.diff(rounded + rest) <= 0).any()):
         raise ValueError(
             f"start_times is {(rounded + rest).tolist()!r:.80}, but must rise from 0. Put the present model "

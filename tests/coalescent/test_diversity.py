@@ -128,6 +128,17 @@ def test_gradients_under_jit_and_vmap(reversible):
 
 
 @pytest.mark.slow
+def test_a_second_derivative_of_diversity_is_nan_and_one_that_is_carried_along_spoils_nothing():
+    def h(c):
+        return jc.diversity(jc.Model.from_rates([[0]], c), [2.0])[0, 0, 0]
+
+    assert jax.grad(h)(0.5) == pytest.approx(-2 / np.e)
+    assert np.isnan(jax.grad(jax.grad(h))(0.5))
+    assert jax.grad(lambda c: c * jax.lax.stop_gradient(jax.grad(h)(c)))(0.5) == pytest.approx(-2 / np.e)
+    assert jax.grad(lambda c: (h(c), jax.grad(h)(c)), has_aux=True)(0.5)[0] == pytest.approx(-2 / np.e)
+
+
+@pytest.mark.slow
 def test_float32(float32):
     rates, c = MODELS["reversible"]
     model = jc.Model.from_rates(rates, c)

@@ -30,7 +30,7 @@ class Moment(NamedTuple):
             exact = np.zeros(part.shape) if is_traced(part) else np.asarray(part, np.float64)
             return exact - exact.astype(float_type())
 
-        rounded, rest = non_negative(name, times), np.asarray(jax.tree.map(lost, times))
+        rounded, rest = non_negative(name, times), np.asarray(jax.tree.map(lost, times), float_type())
         came_rounded = any(getattr(part, "dtype", None) == np.float32 for part in jax.tree.leaves(times))
         return cls(rounded, None if came_rounded and not rest.any() else rest)
 
