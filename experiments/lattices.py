@@ -21,13 +21,13 @@ def lattice(side: int, shortcuts: int) -> jc.Model:
 
 
 def main(sides: tuple[int, ...] = (32, 100, 320)) -> None:
-    print("| N | Shortcuts | T1 | T2 / N | T1 / T2 | Method |\n| --- | --- | --- | --- | --- | --- |")
+    print("| N | Shortcuts | T1 | T2 / N | T1 / T2 |\n| --- | --- | --- | --- | --- |")
     for side in sides:
         size = side**2
         for shortcuts in (0, 10):
-            found = jc.estimate_t2(jax.random.key(0), lattice(side, shortcuts))
-            t2 = f"{found.t2 / size:.3f} ± {found.standard_error / size:.3f}"
-            cells = f"{size:,}", f"{shortcuts:,}", f"{found.t1:,.0f}", t2, f"{found.ratio:#.3g}", found.method
+            found = jc.timescales(lattice(side, shortcuts), rtol=1e-6)
+            times = f"{found.t1:,.1f}", f"{found.t2 / size:.4f}", f"{found.ratio:#.4g}"
+            cells = f"{size:,}", f"{shortcuts:,}", *times
             print(f"| {' | '.join(cells)} |", flush=True)
 
 

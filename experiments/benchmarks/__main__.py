@@ -1,6 +1,6 @@
 """Run the benchmarks, and write their tables and chart into the performance page and the README.
 
-python -m experiments.benchmarks [NAME ...] [--device gpu] [--data FOLDER] [--page FILE]
+python -m experiments.benchmarks [NAME ...] [--device gpu] [--data FOLDER] [--prototypes FOLDER] [--page FILE]
 """
 
 import argparse
@@ -27,13 +27,15 @@ NAMES = [
     "limits",
     "real",
     "coral",
+    "dissection",
     "probes",
     "history",
     "fitting",
     "simulation",
     "reading",
 ]
-NEED_DATA, TAKE_DATA = ("real", "coral", "fitting"), ("startup", "history")
+NEED_DATA, TAKE_DATA = ("real", "coral", "fitting"), ("startup", "history", "dissection")
+TAKE_SKETCHES = ("dissection",)
 ROOT = Path(__file__).parents[2]
 
 
@@ -108,6 +110,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(NAMES)}; by default all")
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--data", type=Path, help="the folder of the real data, which are skipped without it")
+    parser.add_argument("--prototypes", type=Path, help="the folder of the sketches that serve as yardsticks")
     parser.add_argument("--page", type=Path, help="write here, and not into the manual and the README")
     options = parser.parse_args()
     if unknown := set(options.names) - {"agreement", *NAMES}:
@@ -127,7 +130,10 @@ def main() -> None:
             print(f"Skipping {name}, which needs --data.")
             continue
         measure, rows = importlib.import_module(f"experiments.benchmarks.{name}").measure, []
-        for row in measure(options.data) if name in NEED_DATA + TAKE_DATA else measure():
+        folders = [options.data] * (name in NEED_DATA + TAKE_DATA) + [options.prototypes] * (
+            name in TAKE_SKETCHES
+        )
+        for row in measure(*folders):
             print(*filter(None, columns(row).values()), sep=" | ", flush=True)
             rows.append(row)
         write_block(page, name, rows)

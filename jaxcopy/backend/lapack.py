@@ -87,6 +87,11 @@ def solve(matrix: Array, b: Array) -> Array:
     return _or_nan(lambda a: np.linalg.solve(a, b), matrix) if is_on_host() else jnp.linalg.solve(matrix, b)
 
 
+def inverse(matrix: Array) -> Array:
+    """Of one matrix or a stack of them."""
+    return _or_nan(np.linalg.inv, matrix) if is_on_host() else jnp.linalg.inv(matrix)
+
+
 def solve_upper(triangle: Array, b: Array) -> Array:
     """For an upper triangle with ones on its diagonal."""
     if is_on_host():

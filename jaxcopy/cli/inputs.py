@@ -28,6 +28,7 @@ from jaxcopy.io.common.options import DecimalMark, Layout, Options
 
 if TYPE_CHECKING:
     from jaxcopy.model.model import Model
+    from jaxcopy.networks.families import Shape
     from jaxcopy.networks.network import Network
 
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of text.")]
@@ -94,12 +95,14 @@ class NetworkSource:
 
             return read_network(self.name, **dataclasses.asdict(self._options()))
 
-    def built_in_size(self) -> int | None:
-        """The N in a name like ring:N, which is known before anything is built."""
+    def built_in_shape(self) -> "Shape | None":
+        """That of a name like ring:N, which is known before anything is built."""
+        from jaxcopy.networks.families import Shape
+
         kind, *arguments = self.name.split(":")
         named = _BUILT_IN.get(kind) and arguments and not os.path.exists(self.name)
         try:
-            return max(int(arguments[0]), 0) if named else None
+            return Shape(kind, max(int(arguments[0]), 0), *map(float, arguments[1:2])) if named else None
         except ValueError:  # Loading says what is wrong with it.
             return None
 

@@ -41,7 +41,9 @@ def solve(
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Save the result, P, Q and a figure of P here.")
     ] = None,
-    method: Annotated[str, _solver(help="auto, lanczos, spectral, arnoldi, inverse or power.")] = "auto",
+    method: Annotated[
+        str, _solver(help="auto, lanczos, spectral, dissection, arnoldi, inverse or power.")
+    ] = "auto",
     rtol: Annotated[float | None, _solver(help="The relative error to reach. Default: 1e-9.")] = None,
     float32: Float32 = False,
     estimate: Annotated[
@@ -93,7 +95,7 @@ def solve(
 
     def load(source: Source) -> tuple[Any, Any]:
         if not estimate:
-            _require_room_for_pairs(source)
+            _require_room(source)
         return source.load()
 
     def find_t1_and_t2(source: Source, model: Any) -> dict[str, Any]:
@@ -127,6 +129,7 @@ def solve(
         tell(times_in_words(report))
 
     tasks: dict[str, Task] = {}
+    method = "auto" if method == "dissection" else method  # It finds no P and Q.
     if folder and not estimate:
         tables = extras.Tables(model, folder, method, rtol)
         tasks = {"Q_k": tables.stationary, "P and Q": tables.quasistationary}
@@ -164,14 +167,15 @@ def solve(
         raise typer.Exit(1)
 
 
-def _require_room_for_pairs(source: Source) -> None:
-    """A long ring fits in memory where its pairs never could, so refuse it before it is built."""
+def _require_room(source: Source) -> None:
+    """A network may fit in memory where its solve never could, so refuse it before it is built."""
     from jaxcopy.memory import require_memory, square_bytes
+    from jaxcopy.solvers.plan.dissection import least_bytes
 
-    if size := source.built_in_size():
+    if shape := source.built_in_shape():
         require_memory(
-            square_bytes(size, 1),
-            f"Each N x N array for {size:,} sites",
+            min(square_bytes(shape.n, 1), least_bytes(shape.n, shape.random_links)),
+            f"An exact T2 of {shape.n:,} sites",
             "Use fewer sites, or estimate T2 with --estimate.",
         )
 

@@ -67,7 +67,7 @@ def sensitivity(model: Model, *, method: str = "auto", rtol: float | None = None
 
     Args:
         model: known rates. Under a JAX transformation, differentiate `timescales` instead.
-        method: as for `timescales`.
+        method: as for `quasistationary`.
         rtol: as for `timescales`.
 
     Returns:

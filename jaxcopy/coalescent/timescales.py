@@ -41,7 +41,7 @@ def timescales(
 
     Args:
         model: the rates, from `Model.from_network` or `Model.from_rates`.
-        method: "auto", "lanczos", "spectral", "arnoldi", "inverse" or "power".
+        method: "auto", "lanczos", "spectral", "dissection", "arnoldi", "inverse" or "power".
         rtol: the largest relative error allowed; by default 1e-9 in float64 and 1e-4 in float32.
         devices: devices to split the N x N arrays over, for a pair space too large for one.
 
@@ -51,7 +51,8 @@ def timescales(
 
     Raises:
         ConvergenceError: if `rtol` is missed. Under `jit`, `vmap` or `grad` the times are NaN instead.
-        TooLargeError: if the N x N arrays would not fit in memory. `estimate_t2` needs none.
+        TooLargeError: if the N x N arrays would not fit in memory, and the network is not one that
+            "dissection" can cut. `estimate_t2` needs neither.
 
     Example:
         >>> club = jc.Network.from_networkx(networkx.karate_club_graph())
@@ -90,7 +91,7 @@ def quasistationary(
 
     Args:
         model: the rates, from `Model.from_network` or `Model.from_rates`.
-        method: as for `timescales`.
+        method: as for `timescales`, but not "dissection".
         rtol: the largest relative error allowed, for the arrays in the maximum norm.
         devices: as for `timescales`.
 

@@ -26,7 +26,13 @@ from jaxcopy.networks.families import Shape
 from jaxcopy.networks.generators import checked_key, checked_probability
 from jaxcopy.networks.network import Network, given_labels, incoming_weights, require_network
 from jaxcopy.precision import tolerance
-from jaxcopy.solvers.plan.batches import ARRAYS_PER_SOLVE, is_plain_call, part_size, route_of_worlds
+from jaxcopy.solvers.plan.batches import (
+    ARRAYS_PER_SOLVE,
+    bytes_for_one,
+    is_plain_call,
+    part_size,
+    route_of_worlds,
+)
 from jaxcopy.tracing import dropped, is_traced, pytree
 
 
@@ -213,7 +219,7 @@ def small_world_ensemble(
     # A network that involves no chance is solved once, and `copies` repeats it for every realisation.
     count = realisations if shape.is_random else 1
     batch_size = None if batch_size is None else whole_number("batch_size", batch_size)
-    _require_room(shape.n, min(batch_size or 1, count))
+    _require_room(shape, batch_size and min(batch_size, count), goal.profile)
     rates, copies = checked_rates(shape.n, m, c), np.arange(realisations) % count
     route = route_of_worlds(shape.n, count, batch_size, key, rates)
     if route == "traced":
@@ -241,10 +247,14 @@ def checked_rates(n: int, m: Any, c: Any) -> Rates:
     return Rates(non_negative("m", m), non_negative("c", c, infinite=True))
 
 
-def _require_room(n: int, batch_size: int) -> None:
-    task = f"Solving small worlds of {n:,} sites, {batch_size:,} at a time,"
+def _require_room(shape: Shape, batch_size: int | None, profile: bool) -> None:
+    needed = bytes_for_one(shape.n, shape.random_links, profile)
+    if batch_size:
+        needed = batch_size * square_bytes(shape.n, ARRAYS_PER_SOLVE)
+    batch_size = batch_size or 1
+    task = f"Solving small worlds of {shape.n:,} sites, {batch_size:,} at a time,"
     remedy = "Use a smaller batch_size." if batch_size > 1 else "Use fewer sites, or scan with estimate=True."
-    require_memory(batch_size * square_bytes(n, ARRAYS_PER_SOLVE), task, remedy)
+    require_memory(needed, task, remedy)
 
 
 def as_ensemble(columns: Columns, *, send: bool = False) -> Ensemble:

@@ -61,6 +61,14 @@ class Shape(NamedTuple):
         fixed = {"small-world": 2 + (self.n - 3) * self.p, "ring": 2, "complete": self.n - 1, "torus": 4}
         return fixed.get(self.family, self.degree)
 
+    @property
+    def random_links(self) -> float:
+        """About how many close a cycle between sites that are drawn at random, wherever they lie."""
+        if self.family in ("torus", "geometric", OWN):
+            return 0
+        rewired = self.family == "watts-strogatz"
+        return self.n * (self.p * self.degree if rewired else self.mean_degree - 2) / 2
+
     def seed(self, seed: int, realisation: int) -> int:
         """128 bits for one realisation, independent of those of any other shape."""
         parameters = (

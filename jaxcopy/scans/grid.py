@@ -10,10 +10,10 @@ import numpy as np
 from jaxcopy.checks import whole_number
 from jaxcopy.ensembles.ensemble import checked_rates
 from jaxcopy.ensembles.scan import AnyPoint, point_class
-from jaxcopy.memory import require_memory, square_bytes
+from jaxcopy.memory import require_memory
 from jaxcopy.networks.families import FAMILIES, OWN, Shape, require_possible
 from jaxcopy.networks.generators import checked_probability
-from jaxcopy.solvers.plan.batches import ARRAYS_PER_SOLVE
+from jaxcopy.solvers.plan.batches import bytes_for_one
 from jaxcopy.tracing import is_traced
 
 # While a network is drawn and estimated: a million sites of degree 4 take 1.2 GB, and this allows 1.5.
@@ -43,14 +43,14 @@ def shape_at(family: str, point: AnyPoint) -> Shape:
     return Shape(family, point.n, **{name: getattr(point, name) for name in FAMILIES.get(family, ())})
 
 
-def require_room(shapes: Iterable[Shape], estimate: bool) -> None:
+def require_room(shapes: Iterable[Shape], estimate: bool, profile: bool) -> None:
     """Refuse the scan if any of its networks is too large for the device that would solve it."""
     for shape in shapes:
         if estimate:
             needed: float = shape.n * (_BYTES_PER_SITE + _BYTES_PER_LINK_END * shape.mean_degree)
             remedy = "Use fewer sites or links. To keep the links per site fixed as N grows, use --np."
         else:
-            needed = square_bytes(shape.n, ARRAYS_PER_SOLVE)
+            needed = bytes_for_one(shape.n, shape.random_links, profile)
             remedy = "Estimate T2 in memory proportional to the links: add --estimate (estimate=True)."
         require_memory(needed, f"A network of {shape.n:,} sites", remedy)
 

@@ -107,7 +107,7 @@ def plan_points(
     What is finished already plays no part, so a resumed scan rounds exactly as an undisturbed one.
     """
     with jax.enable_x64(settings.precision == "float64"):
-        require_room(shapes.values(), settings.estimate)
+        require_room(shapes.values(), settings.estimate, settings.profile)
     random = {point: shape for point, shape in shapes.items() if shape.is_random}
     # Where every realisation is the same network, it is solved once.
     sizes = dict.fromkeys(shapes, plan.part_size(1))

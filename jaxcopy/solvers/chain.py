@@ -20,7 +20,7 @@ from jaxcopy.solvers import t1
 from jaxcopy.solvers.plan.engines import numpy_engine
 from jaxcopy.solvers.plan.timescales import METHODS, Job, Plan, Step, plan
 from jaxcopy.solvers.t2.lanczos import least_gap
-from jaxcopy.solvers.types import Request, Slopes, Solution, Vectors
+from jaxcopy.solvers.types import Request, Slopes, Solution, Vectors, unsolved
 from jaxcopy.tracing import held_fixed
 
 
@@ -56,7 +56,7 @@ def _in_turn(
         relaxation = earlier.relaxation if earlier and request.spectrum is None else request.relaxation
         asked = dataclasses.replace(request, budget=step.budget, tuning=step.tuning, relaxation=relaxation)
         if step.rows is None:
-            found = step.engine.run(run_method, step.method, model, asked, static=(0,))
+            found = step.engine.run(run_method, step.method, model, asked, *step.options, static=(0,))
         else:
             padded = model.padded(step.rows, dense=METHODS[step.method].is_dense)
             found = step.engine.run(run_method, step.method, padded, asked, static=(0,))
@@ -66,15 +66,21 @@ def _in_turn(
     def missed(found: Solution) -> Array:
         return _falls_short(found, request.rtol, for_gradient) & (model.error <= request.rtol)
 
+    if not steps:
+        return _as_run(model, unsolved(model.size, request))
     return try_in_turn(attempt(steps[0]), [functools.partial(attempt, step) for step in steps[1:]], missed)
 
 
-def run_method(name: str, model: Prepared, request: Request) -> Solution:
-    """One method, with the error of Q_k added to its own. An error that is NaN becomes infinite."""
+def run_method(name: str, model: Prepared, request: Request, *options: Any) -> Solution:
     via_vectors = request.wanted == "slopes" and (model.size == 1 or not request.tuning.short_slopes)
     asked = dataclasses.replace(request, wanted="vectors") if via_vectors else request
     method = _single_site if model.size == 1 else METHODS[name].solve
-    relaxation, rate, error, steps, vectors, slopes = method(model, asked)
+    return _as_run(model, method(model, asked, *options), via_vectors)
+
+
+def _as_run(model: Prepared, found: Solution, via_vectors: bool = False) -> Solution:
+    """With the error of Q_k added to the method's own. An error that is NaN becomes infinite."""
+    relaxation, rate, error, steps, vectors, slopes = found
 
     def total(error: Array) -> Array:
         return xp.where((error >= 0) & model.valid, error + model.error, xp.inf)
@@ -94,7 +100,7 @@ def _diagonal_products(right: Array, left: Array) -> Array:
     return xp.diag(right) * xp.diag(left)
 
 
-def _single_site(model: Prepared, request: Request) -> Solution:
+def _single_site(model: Prepared, request: Request, *_: Any) -> Solution:
     zero, one = xp.zeros(()), xp.ones((1, 1))
     vectors = Vectors(one, one, zero, xp.isfinite(model.c[0])) if request.wanted == "vectors" else None
     return Solution(t1.of_single_site(), model.c[0], zero, xp.asarray(0), vectors)
@@ -172,13 +178,16 @@ def _program(
             return _solved_again(steps, job, so_far, problem)
         return so_far
 
+    def exported(so_far: tuple, problem: tuple) -> tuple:
+        if not (steps or spare):
+            raise ValueError("The dissection method runs on the host, and so cannot be exported.")
+        return _solved_again(spare, job, so_far, problem)
+
     # A stiff member of a batch then costs only its own solve.
     missed = _falls_short(found, request.rtol, job.for_gradient) & model.valid
     problem = (Model(model.rates, model.c, xp.ones(()), model.reversible), request.rtol)
     so_far = (found, model.component, model.closed, model.log_weights, model.error)
-    found, component, closed, log_weights, error = rescued(
-        so_far, missed, problem, in_numpy, functools.partial(_solved_again, spare, job)
-    )
+    found, component, closed, log_weights, error = rescued(so_far, missed, problem, in_numpy, exported)
     return dataclasses.replace(
         model, component=component, closed=closed, log_weights=log_weights, error=error
     ), found

@@ -97,9 +97,10 @@ class Solution(NamedTuple):
     slopes: Slopes | None = None
 
 
-def unsolved(size: int, request: Request, relaxation: Relaxation) -> Solution:
+def unsolved(size: int, request: Request, relaxation: Relaxation | None = None) -> Solution:
     """What a method gives when T1 shows that it is not worth trying."""
     nan = xp.full((), xp.nan)
+    relaxation = relaxation or Relaxation(nan + 0j, xp.full((), xp.inf), xp.asarray(0))
     square = xp.broadcast_to(nan, (size, size))
     vectors = Vectors(square, square, nan, xp.asarray(True)) if request.wanted == "vectors" else None
     slopes = Slopes(square[0], nan) if request.wanted == "slopes" else None

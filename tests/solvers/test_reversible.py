@@ -16,7 +16,7 @@ import jaxcopy as jc
 from jaxcopy.backend import Hardware, pretending
 from jaxcopy.solvers.plan import timescales as methods
 
-METHODS = list(methods.METHODS)
+METHODS = [name for name, method in methods.METHODS.items() if any(method.arrays)]  # Those that give P and Q.
 seeds = st.integers(0, 10_000)
 
 
@@ -252,7 +252,7 @@ def test_bad_options(options, message):
 
 def test_a_problem_beyond_memory_is_refused_with_its_size():
     with pytest.raises(ValueError, match=r"needs about [\d,.]+ GB.*--estimate"):
-        jc.timescales(jc.Model.from_network(jc.ring(400_000)))
+        jc.quasistationary(jc.Model.from_network(jc.ring(400_000)))
 
 
 def test_a_device_that_fails_hands_back_to_the_method_before(monkeypatch):
@@ -269,6 +269,7 @@ def test_a_device_that_fails_hands_back_to_the_method_before(monkeypatch):
 
 def test_a_card_is_not_given_an_eigenproblem_that_its_library_fails_on():
     model, card = jc.Model.from_network(jc.ring(24_000)), Hardware("gpu", 10**12, 10**12, cores=2)
-    assert [step.method for step in methods.plan(model, methods.Job("auto", 1e-9), card).steps] == ["lanczos"]
+    steps = methods.plan(model, methods.Job("auto", 1e-9), card).steps
+    assert [step.method for step in steps] == ["lanczos", "dissection"]
     with pretending(card), pytest.raises(jc.TooLargeError, match="eigensolver"):
         jc.timescales(model, method="spectral")

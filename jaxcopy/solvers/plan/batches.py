@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxcopy.backend import Engine, default_device, is_staged, local_hardware
 from jaxcopy.memory import square_bytes
+from jaxcopy.solvers.plan.dissection import least_bytes
 
 ARRAYS_PER_SOLVE = 12
 """The N x N arrays that one member holds at its peak, when it is solved for its times."""
@@ -44,6 +45,11 @@ _COMPILING_SECONDS = 8.0  # For a card.
 _SHARE_OF_A_CARD = 1 / 2  # The rest is for the caller's arrays, libraries' workspace and fragmentation.
 # Smaller networks deserve no programs of their own, and larger ones multiply faster by their links alone.
 _LEAST_PADDED_SITES, _MOST_PADDED_SITES = 16, 2048
+
+
+def bytes_for_one(n: int, random_links: float, profile: bool) -> float:
+    """The least that solving a network alone may take. Without P_d, one that is easily cut needs no pairs."""
+    return min(square_bytes(n, ARRAYS_PER_SOLVE), np.inf if profile else least_bytes(n, random_links))
 
 
 def stack_size(n: int) -> int:

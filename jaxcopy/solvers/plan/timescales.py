@@ -9,17 +9,18 @@ from jaxcopy.backend import Engine, Hardware, is_staged, local_hardware
 from jaxcopy.errors import TooLargeError
 from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, stored_rates
-from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.matrices import Matrix, Sparse
 from jaxcopy.precision import float_type, is_double
+from jaxcopy.solvers.plan.dissection import Dissection, by_name, if_it_pays
 from jaxcopy.solvers.plan.engines import MOST_HOST_ROWS, numpy_engine, padded_rows
-from jaxcopy.solvers.t2 import inverse, lanczos, power_arnoldi, spectral
-from jaxcopy.solvers.types import Request, Solution, Tuning, Wanted
+from jaxcopy.solvers.t2 import dissection, inverse, lanczos, power_arnoldi, spectral
+from jaxcopy.solvers.types import Solution, Tuning, Wanted
 from jaxcopy.tracing import is_traced
 
 
 class Method(NamedTuple):
-    solve: Callable[[Prepared, Request], Solution]
+    solve: Callable[..., Solution]
+    """Takes a `Prepared` model, a `Request`, and the `options` of its step."""
     arrays: tuple[int, int]
     """The N x N arrays that it holds at its peak, without and with eigenvectors."""
     needs_balance: bool
@@ -37,6 +38,7 @@ METHODS = {
     "arnoldi": Method(power_arnoldi.solve_by_arnoldi, (40, 42), needs_balance=False),
     "spectral": Method(spectral.solve, (10, 18), needs_balance=True, is_dense=True, has_slopes=True),
     "inverse": Method(inverse.solve, (40, 56), needs_balance=False, is_dense=True),
+    "dissection": Method(dissection.solve, (0, 0), needs_balance=True, has_slopes=True),
 }
 
 # Numbers of sites, up to which ...
@@ -55,6 +57,7 @@ _LEAST_KERNELS_ON_CPU = 870  # a CPU's fused sweeps repay their compilation, on 
 
 _MOST_THREADS = 8  # A pass is bound by the memory, which more threads would not speed up.
 _SPARSE_FILL = 1 / 25  # The share of all links up to which NumPy keeps the rates sparse.
+_GATHER_SECONDS = 2e-10  # For each number, on the core that `plan.dissection` counts in.
 _UNLIMITED = 200_000.0  # Products with B.
 
 
@@ -78,11 +81,12 @@ class Step(NamedTuple):
     rows: int | None
     """The size to pad the model to, so that nearby sizes share a program or devices get equal parts."""
     tuning: Tuning
+    options: tuple = ()
 
 
 class Plan(NamedTuple):
     steps: tuple[Step, ...]
-    """To try in turn, until one meets `rtol`."""
+    """To try in turn, until one meets `rtol`. A program with none leaves everything to the host."""
     is_traced: bool = False
     ahead: Literal["t1", "spectrum"] | None = None
     """What the host finds of known rates while the program is being traced."""
@@ -99,7 +103,15 @@ def plan(model: Model, job: Job, hardware: Hardware | None = None, *, numpy_only
         return _traced_plan(model, job, hardware)
     names = _named(model, job) or _automatic(model, job, hardware, _SPECTRAL_FIRST, _INVERSE_FIRST)
     on_card = hardware.has_card and size > MOST_HOST_ROWS and not numpy_only
-    steps = _steps(model, job, hardware, names, "card" if on_card else "numpy" if numpy_only else "cpu")
+    place: Place = "card" if on_card else "numpy" if numpy_only else "cpu"
+    cuts = _dissection(model, job, hardware._replace(platform="cpu") if numpy_only else hardware, names)
+    chain = names
+    if (
+        cuts and "dissection" not in names
+    ):  # It gives way to Lanczos' method, if that fits and would be quick.
+        fits = _bytes_needed("lanczos", model, job, double=True) <= hardware.memory
+        chain = [*names[:1] * fits, "dissection", *names[1:]]
+    steps = _steps(model, job, hardware, chain, place, cuts=cuts)
     if on_card and job.method == "auto" and not is_double() and not job.sharding:
         # What float32 misses, the host finds in float64.
         steps += _steps(model, job, hardware, names, "numpy", required=False)
@@ -111,6 +123,12 @@ def _traced_plan(model: Model, job: Job, hardware: Hardware) -> Plan:
     size, known = model.num_sites, not is_traced(stored_rates(model)) and model.num_sites > 1
     spectral_first = _SPECTRAL_FIRST if known else _SPECTRAL_FIRST_TRACED
     names = _named(model, job) or _automatic(model, job, hardware, spectral_first, _INVERSE_FIRST_TRACED)
+    if (
+        _dissection(model, job, hardware._replace(platform="cpu"), names, traced=True)
+        or "dissection" in names
+    ):
+        others = [name for name in names[:2] if name != "dissection"]
+        return Plan((), True, spare=_steps(model, job, hardware, others, "traced", required=False))
     rescued, spare = job.method == "auto" and not job.sharding and size > 1, None
     if rescued:
         alone = names[0] == "spectral" or (names[0] == "arnoldi" and size <= _ARNOLDI_ALONE_TRACED)
@@ -145,6 +163,20 @@ def _automatic(
     return ["arnoldi"] * (model.num_sites > inverse_first) + ["inverse"]
 
 
+def _dissection(
+    model: Model, job: Job, hardware: Hardware, names: list[str], traced: bool = False
+) -> Dissection | None:
+    """Where the links are known, and the method is named or is worth a place in `auto`'s chain."""
+    rates, named = stored_rates(model), "dissection" in names
+    automatic = (
+        job.method == "auto" and names[0] == "lanczos" and job.wanted != "vectors" and not job.sharding
+    )
+    if not (named or automatic) or is_traced(rates):
+        return None
+    dense_fits = _bytes_needed("spectral", model, job, double=True) <= hardware.memory
+    return by_name(rates, hardware, dense_fits) if named else if_it_pays(rates, hardware, dense_fits, traced)
+
+
 def _named(model: Model, job: Job) -> list[str]:
     """The methods that the job names, if any."""
     name = job.method
@@ -161,6 +193,11 @@ def _named(model: Model, job: Job) -> list[str]:
     if job.sharding and not METHODS[name].can_shard:
         sharding = sorted(other for other, method in METHODS.items() if method.can_shard)
         raise ValueError(f"The {name} method runs on one device. Use {_one_of(sharding)} with devices.")
+    if name == "dissection" and job.wanted == "vectors":
+        raise ValueError(
+            "The dissection method finds no P and Q, on which second derivatives and those by single rates "
+            "rest too. Use the method auto."
+        )
     return [name]
 
 
@@ -180,6 +217,7 @@ def _steps(
     *,
     required: bool = True,
     rescued: bool = False,
+    cuts: Dissection | None = None,
 ) -> tuple[Step, ...]:
     """The steps of those methods that fit. If the first does not and is `required`, that is an error."""
     size, rates, engines = model.num_sites, stored_rates(model), {}
@@ -213,7 +251,8 @@ def _steps(
             short_slopes=METHODS[name].has_slopes and (name != "lanczos" or rescued or bool(following)),
         )
         following = following or ("inverse" if rescued and name == "arnoldi" else None)
-        return Step(name, engine, _budget(rates, job, following), rows, tuning)
+        options = (lambda: cuts.setup,) if cuts and name == "dissection" else ()
+        return Step(name, engine, _budget(rates, job, following, cuts), rows, tuning, options)
 
     return tuple(map(step, engines, [*list(engines)[1:], None]))
 
@@ -222,6 +261,8 @@ def _engine(name: str, rates: Matrix, job: Job, hardware: Hardware, place: Place
     size = rates.size
     if place == "traced":
         return Engine("traced")
+    if name == "dissection":  # It has threads of its own, and sends its large fronts to a card itself.
+        return Engine("numpy", one_thread=True, double=True)
     if job.sharding or (place == "card" and METHODS[name].is_dense):
         return Engine("device")
     # Idle BLAS threads spin for a while, which would take a core from the passes that follow T1.
@@ -246,7 +287,7 @@ def _bytes_needed(name: str, model: Model, job: Job, double: bool) -> float:
     return arrays * model.num_sites**2 * (8 if double else float_type().itemsize)
 
 
-def _budget(rates: Matrix, job: Job, following: str | None) -> float:
+def _budget(rates: Matrix, job: Job, following: str | None, cuts: Dissection | None) -> float:
     """How many products with B cost as much as the following method, in gathers of N x N numbers."""
     if following is None:
         return _UNLIMITED
@@ -254,4 +295,6 @@ def _budget(rates: Matrix, job: Job, following: str | None) -> float:
     # The rest of a step costs 20 gathers. A dense product does 14 multiplications in the time of one.
     per_product = 20 + (len(rates.values) / size if isinstance(rates, Sparse) else size / 14)
     dense_cost = (16 * size if following == "inverse" else size + 2000) + 2e7 / size**2
+    if cuts and following == "dissection" and not cuts.is_tangled:
+        dense_cost = cuts.seconds / _GATHER_SECONDS / size**2
     return min(dense_cost / per_product / (1 if job.wanted == "times" else 2), _UNLIMITED)
