@@ -11,11 +11,10 @@ import scipy.sparse.linalg
 
 import jaxcopy as jc
 from experiments.benchmarks.harness import Row, in_own_process, peak_of_process, require_agreement, timed
-from jaxcopy.backend import evaluate
+from jaxcopy.backend.streams import open_stream
 from jaxcopy.model.prepared import prepare
-from jaxcopy.solvers.estimate.outcome import Budget
-from jaxcopy.solvers.estimate.randomness import open_stream
 from jaxcopy.solvers.estimate.walks.hazard import by_walks
+from jaxcopy.solvers.plan.estimate import plan_estimate
 
 RTOL = 2e-3
 SHORTCUTS_PER_SITE = 5
@@ -66,8 +65,8 @@ def estimate_rows(n: int) -> list[Row]:
     whole = timed(lambda: jc.estimate_t2(key, model, rtol=RTOL), repeats=1)
     found, gigabytes = whole.result, peak_of_process() / 1e9
     stream, prepared = open_stream(key), prepare(model)
-    t1, budget = float(found.t1 * prepared.unit), Budget(RTOL / 3, 2e9)
-    walks = timed(lambda: evaluate(by_walks, stream, prepared, t1, budget), repeats=8)
+    t1, plan = float(found.t1 * prepared.unit), plan_estimate(prepared, stream, "walks", RTOL, 2e9)
+    walks = timed(lambda: plan.engine.run(by_walks, stream, prepared, t1, plan, plan.max_events), repeats=8)
 
     sources, targets, weights = network.links()
     links = scipy.sparse.csr_array((weights, (sources, targets)), (n, n))

@@ -10,24 +10,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax import Array, lax
 from jax.sharding import NamedSharding
 
-from jaxcopy.backend import evaluate, has_accelerator, prefers_device, to_device, try_in_turn, unsent
-from jaxcopy.coalescent.results import Quasistationary, Timescales, one_or_nan, require_converged
+from jaxcopy.backend import to_device, unsent
+from jaxcopy.coalescent.results import Quasistationary, Timescales, require_converged
 from jaxcopy.coalescent.rules import times
 from jaxcopy.errors import UndefinedError
-from jaxcopy.memory import dense_bytes, device_memory
 from jaxcopy.model.model import Model, require_model
-from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.precision import tolerance
-from jaxcopy.solvers import chain, t1
+from jaxcopy.solvers import chain
 from jaxcopy.solvers.plan.timescales import Job
-from jaxcopy.solvers.types import Relaxation
 from jaxcopy.tracing import is_traced
-
-_LEAST_SITES_FOR_A_CARD = 100_000  # For T1 alone. With fewer, the host finishes before a compiler would.
-_MOST_DENSE_T1_SITES, _DENSE_T1_ARRAYS = 10_000, 12
 
 
 def timescales(
@@ -121,36 +114,3 @@ def quasistationary(
     result = times.reported(model, answer, job)
     require_converged(result.residual, job.rtol, "P and Q", method)
     return to_device(result)
-
-
-def relaxation_time(model: Model, *, rtol: float | None = None) -> Array:
-    """T1 alone, in memory proportional to the links when N is large. It carries no derivative."""
-    rtol, prepared = tolerance(rtol), prepare(model)
-    found = find_relaxation(prepared, rtol)
-    require_converged(found.error + prepared.error, rtol, "T1")
-    site_size = lax.stop_gradient(model.site_size) if is_traced(model) else model.site_size
-    return to_device(evaluate(_as_time, found, prepared.error, site_size, prepared.unit, rtol))
-
-
-def _as_time(found: Relaxation, model_error: Array, site_size: Array, unit: Array, rtol: float) -> Array:
-    return one_or_nan(found.error + model_error <= rtol) * site_size / unit / found.rate
-
-
-def find_relaxation(model: Prepared, rtol: float) -> Relaxation:
-    """lambda_1 by the matrix-free method, and then densely if that fails and the model is small enough."""
-    size = model.size
-    if size == 1:
-        return evaluate(t1.of_single_site)
-
-    def densely(_: Relaxation) -> Relaxation:
-        return evaluate(t1.dense, model, rtol, on_device=prefers_device(size))
-
-    was_dense = not model.reversible and size <= t1.DENSE_SITES
-    fits = size <= _MOST_DENSE_T1_SITES and dense_bytes(size, _DENSE_T1_ARRAYS) <= device_memory()
-    on_device = size >= _LEAST_SITES_FOR_A_CARD and has_accelerator()
-    found = evaluate(t1.matrix_free, model, rtol, on_device=on_device)
-    return try_in_turn(
-        found,
-        [densely] * (fits and not was_dense),
-        lambda found: (model.error <= rtol) & ~(found.error <= rtol),
-    )

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.backend import has_accelerator, is_staged
+from jaxcopy.backend.streams import open_stream
 from jaxcopy.checks import non_negative, per_site, whole_number
 from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, hop_rates, require_model, stored_rates
@@ -23,7 +23,6 @@ from jaxcopy.simulation.forward.population import (
     event_table,
     start_population,
 )
-from jaxcopy.solvers.estimate.randomness import open_stream
 from jaxcopy.tracing import held_fixed, is_traced, pytree, without_derivative
 
 _RECORDS = ("frequencies", "diversity", "species")
@@ -115,10 +114,8 @@ def simulate_copying(
     if not is_traced(times, mutation_rate):
         _require_few_mutants(species.shape[1], times[-1], mutation_rate)
     _require_room(model, replicates * len(times), species.size, num_species, record)
-    # Tracing a card's program takes a second, which is spared where no card can be meant.
-    cpu_only = not (has_accelerator() or is_staged(key, model, times, species, mutation_rate))
     inputs = model, times, mutation_rate
-    runs = _simulate(key, species, *held_fixed(inputs), replicates, num_species, record, cpu_only)
+    runs = _simulate(key, species, *held_fixed(inputs), replicates, num_species, record)
     runs = without_derivative(runs, inputs)
     if not is_traced(runs) and np.isnan(runs.events).any():
         raise ValueError(
@@ -128,7 +125,7 @@ def simulate_copying(
     return runs
 
 
-@functools.partial(jax.jit, static_argnums=(5, 6, 7, 8))
+@functools.partial(jax.jit, static_argnums=(5, 6, 7))
 def _simulate(
     key: Array,
     species: Array,
@@ -138,7 +135,6 @@ def _simulate(
     replicates: int,
     num_species: int,
     record: frozenset[str],
-    cpu_only: bool,
 ) -> CopyingRuns:
     size, starts = species.shape[1], jnp.pad(times[:-1], (1, 0))
     # Traced values cannot raise, so the checks are repeated here. An invalid run is given no time to pass.
@@ -176,7 +172,7 @@ def _simulate(
     in_turn = functools.partial(lax.map, run)
     together = functools.partial(_map_in_groups, run, most=_INDIVIDUALS_AT_ONCE // species.size)
     keys = jax.random.split(key, replicates)
-    runs = in_turn(keys) if cpu_only else lax.platform_dependent(keys, cpu=in_turn, default=together)
+    runs = lax.platform_dependent(keys, cpu=in_turn, default=together)
     runs = jax.tree.map(blank_if_invalid, runs)
     return CopyingRuns(times=times, fixed=runs["winner"] >= 0, **runs)
 
@@ -225,7 +221,7 @@ def checked_site_size(model: Model) -> int:
     return int(size)
 
 
-def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
+def _initial_species(initial: Any, model: Model) -> tuple[Any, int]:
     """The species of each individual, with shape (N, M), and S: they are numbered from 0 to at most S - 1."""
     if is_traced(model.site_size) and np.ndim(initial) != 2:
         raise ValueError("site_size fixes shapes, but this model is traced. Give `initial` of shape (N, M).")
@@ -238,7 +234,7 @@ def _initial_species(initial: Any, model: Model) -> tuple[Array, int]:
         _BYTES_PER_INDIVIDUAL * individuals, f"A population of {individuals:,}", "Lower site_size."
     )
     if initial is None:
-        return jnp.arange(individuals, dtype=jnp.int32).reshape(shape), individuals
+        return np.arange(individuals, dtype=np.int32).reshape(shape), individuals
     initial = jnp.asarray(initial) if is_traced(initial) else np.asarray(initial)
     if initial.dtype.kind not in "iub" or initial.shape not in (shape, shape[:1]):
         raise ValueError(

@@ -1,25 +1,25 @@
-"""`estimate_t2`: its arguments, its result, and what it says when it fails."""
+"""`estimate_t2`: its arguments, its result, its derivatives, and what it says when it fails."""
 
 import dataclasses
 import math
 import numbers
 
-from jax import Array, lax
+import jax
+from jax import Array
 
-from jaxcopy.backend import compiled, evaluate, is_staged, to_device, xp
-from jaxcopy.coalescent.timescales import relaxation_time
+from jaxcopy.backend import to_device, xp
+from jaxcopy.backend.streams import open_stream
 from jaxcopy.errors import ConvergenceError
-from jaxcopy.memory import device_memory, require_memory, square_bytes
-from jaxcopy.model.model import Model, require_model
+from jaxcopy.memory import device_memory, square_bytes
+from jaxcopy.model.model import Model, common_and_other_rates, in_units_of_m, require_model
 from jaxcopy.model.prepared import Prepared, prepare
-from jaxcopy.precision import is_double, tolerance
-from jaxcopy.solvers.estimate.choice import run_methods
-from jaxcopy.solvers.estimate.outcome import Budget, Outcome
-from jaxcopy.solvers.estimate.probes.passes import BYTES_PER_SITE
-from jaxcopy.solvers.estimate.randomness import open_stream
-from jaxcopy.tracing import is_traced, pytree, static
+from jaxcopy.precision import tolerance
+from jaxcopy.solvers.estimate.choice import run_methods, t1_for_walks
+from jaxcopy.solvers.estimate.outcome import Outcome
+from jaxcopy.solvers.plan.estimate import Plan, can_probe, plan_estimate
+from jaxcopy.solvers.types import Relaxation
+from jaxcopy.tracing import held_fixed, is_traced, pytree, static, without_derivative
 
-_STANDARD_ERRORS_IN_RTOL = 3
 _EXACT_ARRAYS = 12  # `timescales` has a method for every model that holds no more N x N arrays than this.
 
 
@@ -69,13 +69,14 @@ def estimate_t2(
     """Estimate T2 and its elasticities by sampling, in memory proportional to the links.
 
     It is for networks whose N x N arrays would not fit, or would take too long. T1 is solved for, to `rtol`.
-    The result carries no derivative.
+    T1 and T2 have a first derivative by an m or a c that is one number for all sites, and by the site size.
+    Every other derivative is NaN.
 
     Args:
         key: one JAX random key. Under `jit` the same key gives other draws than outside it.
         model: the rates, from `Model.from_network`, `Model.from_rates` or `read_model`.
         rtol: sampling goes on until three standard errors lie within this share of T2.
-        max_events: the most work to do, in steps of a walk. The default is a few minutes on a CPU.
+        max_events: the most work to do, T1's included, in steps of a walk. The default is a few minutes.
         method: "walks" suits networks that mix fast, and needs T1 / T2 below 1/3. "probes" suits those that
             mix slowly, and needs detailed balance. "auto" chooses from T1 and the size.
 
@@ -96,111 +97,91 @@ def estimate_t2(
         probes: T1 / T2 = 0.48
     """
     require_model(model)
-    staged = is_staged(key, model)
-    stream, rtol = open_stream(key, on_host=not staged), tolerance(1e-2 if rtol is None else rtol)
+    stream, rtol = open_stream(key), tolerance(1e-2 if rtol is None else rtol)
     if not isinstance(max_events, numbers.Real) or not 0 < max_events < math.inf:
         raise ValueError(f"max_events is {max_events!r}, but must be a plain, finite, positive number.")
-    methods, prepared = _usable_methods(model, method), prepare(model)
-    budget = Budget(rtol / _STANDARD_ERRORS_IN_RTOL, float(max_events))
-    site_size = lax.stop_gradient(model.site_size) if is_traced(model) else model.site_size
-    arguments = stream, prepared, site_size, _t1_for_walks(model, methods, rtol), budget, methods
-    if staged:
-        return compiled(_estimate, (4, 5))(*arguments)[0]
-
-    estimate, outcome, by_probing = evaluate(_estimate, *arguments)
-    estimate = dataclasses.replace(estimate, method="probes" if by_probing else "walks")
-    if not estimate.converged:
-        raise ConvergenceError(_explain(model, methods, estimate, outcome, rtol, max_events))
-    return to_device(estimate)
-
-
-def _probe_bytes(model: Model) -> float:
-    return float(BYTES_PER_SITE) * model.num_sites
-
-
-def _usable_methods(model: Model, method: str) -> tuple[str, ...]:
-    if method not in ("auto", "walks", "probes"):
-        raise ValueError(f"method is {method!r}. Choose one of: auto, walks, probes.")
-    if method == "auto":
-        return (
-            ("walks", "probes") if model.reversible and _probe_bytes(model) < device_memory() else ("walks",)
-        )
-    if method == "probes":
-        if not model.reversible:
-            raise ValueError(
-                "Probes need detailed balance, which this model lacks or does not declare. "
-                "Use the method auto."
-            )
-        require_memory(_probe_bytes(model), f"Probing {model.num_sites:,} sites", "Use the method auto.")
-    return (method,)
-
-
-def _t1_for_walks(model: Model, methods: tuple[str, ...], rtol: float) -> Array | float:
-    """T1, or NaN if it is left to the probes, which find it from their own slow modes."""
-    if "walks" not in methods:
-        return math.nan
-    try:
-        return relaxation_time(model, rtol=rtol)
-    except ConvergenceError as error:
-        if "probes" in methods:
-            return math.nan
-        raise ConvergenceError(
-            f"Walks need T1 for their length. {error} {_other_way(model, methods)}"
-        ) from None
+    scaled = in_units_of_m(model)
+    prepared = prepare(scaled, strict=not is_traced(scaled))
+    plan = plan_estimate(prepared, stream, method, rtol, float(max_events))
+    slowest = plan.t1_engine.run(t1_for_walks, prepared, plan, static=(1,))
+    arguments = stream, prepared, slowest, held_fixed(scaled.site_size), plan
+    estimate, found = plan.engine.run(_estimate, *arguments, static=(4,))
+    if not is_traced(found):
+        estimate = dataclasses.replace(estimate, method="probes" if found.by_probes else "walks")
+    if not is_traced(found, scaled) and not estimate.converged:
+        raise ConvergenceError(_explain(prepared, plan, estimate, found))
+    return _with_derivatives(to_device(estimate), model) if is_traced(scaled) else to_device(estimate)
 
 
 def _estimate(
-    stream: Array, model: Prepared, site_size: Array, t1: Array, budget: Budget, methods: tuple[str, ...]
-) -> tuple[Estimate, Outcome, Array]:
-    """The estimate in the user's unit of time, the outcome behind it, and whether that came from probes."""
-    tick = site_size / model.unit
-    found, by_probing = run_methods(stream, model, xp.asarray(t1 / tick), budget, methods)
-    one_or_nan = xp.where(found.meets(budget), 1.0, xp.nan)
+    stream: Array, model: Prepared, slowest: Relaxation | None, site_size: Array, plan: Plan
+) -> tuple[Estimate, Outcome]:
+    """The estimate in the user's unit of time, and the outcome behind it."""
+    found, tick = run_methods(stream, model, slowest, plan), site_size / model.unit
+    one_or_nan = xp.where(found.meets(plan.goal), 1.0, xp.nan)
     t2 = one_or_nan * tick / found.rate
     estimate = Estimate(
         t1=tick * found.t1,
         t2=t2,
         standard_error=t2 * found.error,
-        converged=found.meets(budget),
+        converged=found.meets(plan.goal),
         horizon=tick * found.horizon,
         walks=found.walks.astype(int),
         events=found.events,
         elasticity_c=one_or_nan * xp.where(found.elasticity_c == 0, 0.0, found.elasticity_c),  # Never -0.
         elasticity_error=one_or_nan * found.elasticity_error,
-        method="auto" if len(methods) > 1 else methods[0],
+        method="auto" if len(plan.methods) > 1 else plan.methods[0],
     )
-    return estimate, found, by_probing
+    return estimate, found
 
 
-def _explain(
-    model: Model, methods: tuple[str, ...], estimate: Estimate, found: Outcome, rtol: float, max_events: float
-) -> str:
+def _with_derivatives(estimate: Estimate, model: Model) -> Estimate:
+    m, c, others = common_and_other_rates(model)
+    t1, t2 = without_derivative((estimate.t1, estimate.t2), others)
+    estimate, scales = without_derivative(estimate, model), (m, c, model.site_size)
+    t2 = _scaling(t2, scales, (estimate.elasticity_m, estimate.elasticity_c, 1.0))
+    return dataclasses.replace(estimate, t1=_scaling(t1, scales, (-1.0, 0.0, 1.0)), t2=t2)
+
+
+@jax.custom_jvp
+def _scaling(time: Array, scales: tuple, elasticities: tuple) -> Array:
+    """`time`, with the derivatives d log time / d log scale = elasticity."""
+    return time
+
+
+@_scaling.defjvp
+def _scaling_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    time, (_, scales, elasticities), (d_time, changes, _) = _scaling(*primals), primals, tangents
+    return time, d_time + time * sum(e / x * d for e, x, d in zip(elasticities, scales, changes, strict=True))
+
+
+def _explain(model: Prepared, plan: Plan, estimate: Estimate, found: Outcome) -> str:
     seen = "" if math.isnan(estimate.t1) else f" T1 is {estimate.t1:.4g}."
     if found.error < 0.25:
         seen += f" T1 / T2 is about {found.t1 * found.rate:.2g}."
     if not found.unsuited:
         reason = (
-            f"Estimating T2 to rtol = {rtol:g} by {estimate.method} would take more than max_events = "
-            f"{max_events:g} steps: about {found.expected_events:.1e}, and perhaps more.{seen} "
+            f"Estimating T2 to rtol = {plan.rtol:g} by {estimate.method} would take more than max_events = "
+            f"{plan.max_events:g} steps: about {found.expected_events:.1e}, and perhaps more.{seen} "
             "Raise rtol, or max_events in estimate_t2."
         )
-        if estimate.method == "walks":
+        if not found.by_probes:
             reason += " Walks are long and noisy where lineages mix slowly or the timescales are too close."
-    elif estimate.method == "walks":
-        reason = f"The timescales are too close to estimate T2 from short walks.{seen}"
+    elif found.by_probes:
+        reason = "The slowest rate is lost in the rounding of the fastest, so probes cannot find T2."
+    elif math.isnan(estimate.t1):
+        reason = f"Walks need T1 for their length, and T1 did not reach rtol = {plan.rtol:g}."
     else:
-        remedy = "" if is_double() else " Use float64."
-        reason = f"The slowest rate is lost in the rounding of the fastest, so probes cannot find T2.{remedy}"
-    return f"{reason} {_other_way(model, methods)}"
+        reason = f"The timescales are too close to estimate T2 from short walks.{seen}"
+    return f"{reason} {_other_way(model, plan)}"
 
 
-def _other_way(model: Model, methods: tuple[str, ...]) -> str:
+def _other_way(model: Prepared, plan: Plan) -> str:
     """What else to try. It names the exact solver only if that fits, since otherwise it points back here."""
-    can_probe = model.reversible and _probe_bytes(model) < device_memory()
-    if can_probe and "probes" not in methods:
+    if can_probe(model) and "probes" not in plan.methods:
         return "The method auto would also try probes, which suit slow mixing."
-    if square_bytes(model.num_sites, _EXACT_ARRAYS) < device_memory():
+    if square_bytes(model.size, _EXACT_ARRAYS) < device_memory():
         return "The exact solver fits in memory: use timescales, or leave out --estimate."
     if not model.reversible:
         return "No other method serves a network that is this large, mixes slowly and lacks detailed balance."
-    return f"No {'exact' if can_probe else 'other'} method fits in this device's memory."
+    return f"No {'exact' if can_probe(model) else 'other'} method fits in this device's memory."

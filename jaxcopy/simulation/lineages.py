@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend import select
+from jaxcopy.backend.streams import draw, open_stream
 from jaxcopy.checks import non_negative, per_site, site_numbers, whole_number
 from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.simulation.backward.ancestry import Ancestry, EventRates, at_present, event_rates, next_event
-from jaxcopy.solvers.estimate.randomness import draw, open_stream
 from jaxcopy.tracing import pytree, without_derivative
 
 _LINEAGES_AT_ONCE = 4096  # Over all lanes, so that a step's arrays are of one size whatever the sample.

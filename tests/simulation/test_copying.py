@@ -136,7 +136,6 @@ def test_events_applied_at_once_leave_what_they_would_in_turn(seed, count):
 @pytest.mark.card
 def test_the_program_for_a_card_is_right_when_a_cpu_runs_it(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
-    monkeypatch.setattr(copying, "has_accelerator", lambda: True)
     monkeypatch.setattr(copying, "_RUNS_AT_ONCE", 200)
     runs = run(RATES, C, 2, [1.0, 3.0, 6.0, 1e9], initial=[0, 2, 2], replicates=401)
     states, chain = whole_chain(RATES, C, 2)

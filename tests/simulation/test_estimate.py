@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,6 +128,45 @@ def test_a_network_far_too_large_for_its_pairs_in_float32(float32):
     result = walks(KEY, jc.Model.from_rates(rates))
     assert result.t2.dtype == np.float32 and result.t1 == pytest.approx(bits / 2, rel=1e-3)
     assert abs(result.t2 - exact) < 4 * result.standard_error
+
+
+def sampled_times(m=1.0, c=2.0, site_size=3.0, weight=1.0):
+    network = jc.ring(12).with_weights(weight * np.ones(12))
+    found = jc.estimate_t2(KEY, jc.Model.from_network(network, m, c, site_size), method="probes")
+    return found.t2, found
+
+
+def test_a_common_m_and_c_have_their_derivatives():
+    def exact(*arguments):
+        return jc.timescales(jc.Model.from_network(jc.ring(12), *arguments)).ratio
+
+    def sampled(*arguments):
+        return sampled_times(*arguments)[1].ratio
+
+    point = np.array([0.5, 2.0, 3.0])
+    slopes = [(exact(*point + d) - exact(*point - d)) / 2e-4 for d in 1e-4 * np.eye(3)]
+    np.testing.assert_allclose(jax.grad(sampled, (0, 1, 2))(*point), slopes, rtol=0.01, atol=1e-8)
+    slope, found = jax.grad(sampled_times, 1, has_aux=True)(0.5, 2.0)
+    assert slope == pytest.approx(float(found.t2 * found.elasticity_c / 2))
+    assert jax.grad(sampled_times, 1, has_aux=True)(0.5, np.inf)[0] == 0
+
+
+def test_every_other_derivative_is_nan():
+    def t2(*arguments):
+        return sampled_times(*arguments)[0]
+
+    by_m, by_c = jax.grad(t2, (0, 1))(1.0, np.ones(12))
+    assert by_m < 0 and np.isnan(by_c).all()
+    assert np.isnan(jax.grad(t2)(np.ones(12))).all()
+    assert np.isnan(jax.grad(t2, 3)(1.0, 1.0, 1.0, 1.0))
+    assert np.isnan(jax.grad(jax.grad(t2))(1.0))
+    assert np.isnan(jax.grad(lambda m: sampled_times(m)[1].elasticity_c)(1.0))
+
+    def with_c_replaced(c):
+        model = jc.Model.from_network(jc.ring(12), c=c)
+        return jc.estimate_t2(KEY, dataclasses.replace(model, c=model.c**2), method="probes").t2
+
+    assert np.isnan(jax.grad(with_c_replaced)(2.0))
 
 
 @pytest.mark.parametrize(

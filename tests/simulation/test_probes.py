@@ -10,14 +10,16 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxcopy as jc
-from jaxcopy.backend import on_host
+from jaxcopy.backend import local_hardware, on_host, pretending
 from jaxcopy.cli import solve_summary
 from jaxcopy.linalg.cauchy import cauchy_factors, factors_needed
 from jaxcopy.linalg.chebyshev import Interval, Series, rational_functions, resolvent_by_column
 from jaxcopy.operators.matrices import Dense
+from jaxcopy.operators.product import HostProduct
 from jaxcopy.progress import watching
 from jaxcopy.simulation import estimate
-from jaxcopy.solvers.estimate.probes import laplacian as estimate_laplacian
+from jaxcopy.solvers.estimate.probes.fast_pairs import Laplacian
+from jaxcopy.solvers.plan import estimate as planned
 
 KEY = jax.random.key(0)
 
@@ -103,6 +105,51 @@ def test_the_standard_error_is_the_size_of_the_error(graph):
 
 
 @pytest.mark.parametrize(
+    ("graph", "c"),
+    [
+        (networkx.star_graph(400), 1.0),
+        (networkx.barabasi_albert_graph(150, 1, seed=0), 10.0),
+        pytest.param(networkx.wheel_graph(150), 1.0, marks=pytest.mark.slow),
+        pytest.param(networkx.windmill_graph(30, 5), 10.0, marks=pytest.mark.slow),
+        pytest.param(networkx.balanced_tree(3, 4), 1.0, marks=pytest.mark.slow),
+        pytest.param(networkx.hypercube_graph(7), 1.0, marks=pytest.mark.slow),
+    ],
+    ids=["star", "tree with hubs", "wheel", "windmill", "balanced tree", "hypercube"],
+)
+def test_the_elasticity_lies_within_its_error_on_hubs_and_symmetries(graph, c):
+    rates = rates_of(graph)
+    exact = jc.sensitivity(jc.Model.from_rates(rates, c)).to_c.sum()
+    results = [probe(rates, c, key) for key in jax.random.split(KEY, 3)]
+    found, errors = np.array([(result.elasticity_c, result.elasticity_error) for result in results]).T
+    assert np.sqrt(np.mean(((found - exact) / errors) ** 2)) < 2 and errors.max() < 0.01
+
+
+def test_infinite_c_costs_at_most_three_times_as_much():
+    rates = scipy.sparse.csr_array(rates_of(networkx.grid_2d_graph(30, 30, periodic=True), 1.0))
+    assert probe(rates, np.inf).events < 3 * probe(rates).events
+
+
+@pytest.mark.parametrize(
+    ("method", "max_events"), [("auto", 1e6), ("auto", 1e8), ("walks", 1e6), ("probes", 1e7)]
+)
+def test_a_refusal_stays_within_the_budget(monkeypatch, method, max_events):
+    """A product with one vector counts as 1 / 128 of an event for each entry."""
+    columns, multiply = [], HostProduct.__call__
+    monkeypatch.setattr(HostProduct, "__call__", lambda w, x: columns.append(x[0].size) or multiply(w, x))
+    with pytest.raises(jc.ConvergenceError, match="more than max_events"):
+        jc.estimate_t2(KEY, jc.Model.from_network(jc.ring(100_000)), method=method, max_events=max_events)
+    assert sum(columns) * 300_000 / 128 < min(max_events, 2e6)
+
+
+def test_the_forecast_before_any_product_is_near_the_cost():
+    model = jc.Model.from_network(jc.ring(3000))
+    with pytest.raises(jc.ConvergenceError) as error:
+        jc.estimate_t2(KEY, model, method="probes", max_events=1)
+    forecast = float(str(error.value).split("about ")[1].split(",")[0])
+    assert forecast / 3 < jc.estimate_t2(KEY, model, method="probes").events < 3 * forecast
+
+
+@pytest.mark.parametrize(
     ("network", "method"), [(jc.ring(80), "probes"), (jc.complete(80), "walks")], ids=["ring", "complete"]
 )
 def test_auto_chooses_before_it_spends(network, method):
@@ -119,7 +166,7 @@ def test_a_tight_rtol_does_not_turn_a_fast_mixing_network_over_to_probes():
 
 
 def test_walks_that_fail_hand_over_to_probes(monkeypatch):
-    monkeypatch.setattr("jaxcopy.solvers.estimate.choice._prefers_probes", lambda *_: np.False_)
+    monkeypatch.setattr("jaxcopy.solvers.estimate.choice.prefers_probes", lambda *_: np.False_)
     found = jc.estimate_t2(KEY, jc.Model.from_rates(*CASES["star"]))
     assert found.method == "probes"
     assert_agrees(found, *sparse_answer(*CASES["star"]))
@@ -158,7 +205,7 @@ def test_it_names_the_exact_solver_only_if_that_fits(monkeypatch, rates, options
 def test_probes_need_detailed_balance_and_room(monkeypatch):
     with pytest.raises(ValueError, match="need detailed balance"):
         probe(np.roll(np.eye(30), 1, 1))
-    monkeypatch.setattr(estimate, "BYTES_PER_SITE", 1e18)
+    monkeypatch.setattr(planned, "BYTES_PER_SITE", 1e18)
     with pytest.raises(jc.TooLargeError, match="Probing 80 sites"):
         probe(CASES["star"][0])
 
@@ -174,10 +221,10 @@ def test_a_long_ring_in_float32(float32):
 def test_the_kernels_for_a_card_give_the_hosts_answer(monkeypatch):
     case = CASES["weighted ring, c by site"]
     expected = probe(*case)
-    monkeypatch.setattr(estimate_laplacian, "has_accelerator", lambda: True)
-    monkeypatch.setattr(estimate_laplacian, "_LEAST_SITES_FOR_A_CARD", 0)
+    monkeypatch.setitem(planned._LEAST_SITES_FOR_A_CARD, "probes", 0)
     monkeypatch.delattr("jaxcopy.operators.matrices.HostProduct")
-    assert probe(*case).t2 == pytest.approx(float(expected.t2), rel=1e-4)
+    with pretending(local_hardware()._replace(platform="gpu")):
+        assert probe(*case).t2 == pytest.approx(float(expected.t2), rel=1e-4)
 
 
 @pytest.mark.slow
@@ -189,7 +236,7 @@ def test_a_compiled_program_chooses_for_each_member_and_marks_bad_ones():
 
     c = jnp.array([0.1, 1.0, -1.0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxcopy.solvers.estimate.choice._prefers_probes", lambda model, *_: model.c[0] > 0.3)
+        patch.setattr("jaxcopy.solvers.estimate.choice.prefers_probes", lambda model, *_: model.c[0] > 0.3)
         batch = jax.jit(jax.vmap(run))(jax.random.split(KEY, 3), c)
     assert batch.method == "auto" and batch.converged.tolist() == [True, True, False]
     assert batch.walks[0] > 0 == batch.walks[1] and np.isnan(batch.t2[2])
@@ -206,7 +253,7 @@ def test_a_card_waits_in_loops_at_most_two_deep():
         lambda key, model: jc.estimate_t2(key, model, method="probes"), KEY, model
     )
     assert card.deepest_wait(program) <= 2
-    assert card.peak_bytes(program) < estimate.BYTES_PER_SITE * model.num_sites
+    assert card.peak_bytes(program) < planned.BYTES_PER_SITE * model.num_sites
 
 
 @pytest.mark.card
@@ -217,8 +264,8 @@ def test_a_card_waits_less_than_once_for_each_product():
     stages = []
     with watching(lambda stage, error: stages.append(stage)):
         jc.estimate_t2(KEY, model, method="probes")
-    # The fast modes start at d = 0.011, so each of a pass's three series has 48 terms, as has a late round.
-    assert waits < 3 * 48 * stages.count("probes") + 48 * stages.count("the slowest modes")
+    # The fast modes start at d = 0.011, so each of a pass's four series has 48 terms, as has a late round.
+    assert waits < 4 * 48 * stages.count("probes") + 48 * stages.count("the slowest modes")
 
 
 @pytest.mark.parametrize("high", [4, 1e3, 1e8])
@@ -237,7 +284,7 @@ def test_chebyshev_series_match_dense_solves():
     d, modes = np.linalg.eigh(matrix)
     block, shifts = np.random.default_rng(0).normal(size=(60, 2)), np.array([-0.01, 0.3])
     exact = np.array([modes[:, 5:] / (d[5:] + shift) @ modes[:, 5:].T @ block for shift in shifts])
-    laplacian = estimate_laplacian.Laplacian(Dense(np.eye(60) - matrix), np.ones(60))
+    laplacian = Laplacian(Dense(np.eye(60) - matrix), np.ones(60))
     series, residues = Series(Interval(d[5], 2.0), np.asarray(96), modes[:, :5]), np.array([[1.0, -2.0]])
     with on_host():
         by_column = resolvent_by_column(laplacian, series, block, shifts)

@@ -7,10 +7,11 @@ import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcopy.backend import evaluate
+from jaxcopy.backend import Engine
+from jaxcopy.operators import hops
 from jaxcopy.operators.entries import checked_square
 from jaxcopy.operators.matrices import Dense, store
-from jaxcopy.solvers.estimate import hops, randomness
+from jaxcopy.simulation.forward import choices
 
 weights_with_zeros = st.lists(
     st.sampled_from([0, 0, 1, 1, 2, 1e-6]) | st.floats(0.01, 100), min_size=13, max_size=13
@@ -20,7 +21,7 @@ weights_with_zeros = st.lists(
 @given(weights_with_zeros.filter(any))
 def test_an_alias_table_gives_each_index_its_chance(weights):
     weights = np.array(weights, float)
-    table = jax.jit(randomness.alias_table)(weights)
+    table = jax.jit(choices.alias_table)(weights)
     keep = np.asarray(table.keep) / 2**31
     chances = (keep + np.bincount(table.alias, 1 - keep, len(keep))) / len(keep)
     np.testing.assert_allclose(chances[:13], weights / weights.sum(), atol=1e-9)
@@ -38,13 +39,8 @@ def test_hops_follow_the_rates(dense, weighted, on_host):
     words = np.random.default_rng(0).integers(2**32, size=(len(sites), 5000), dtype=np.uint32)
     words[:, :2] = 0, 2**32 - 1
     starts = np.broadcast_to(sites[:, None], words.shape)
-    if on_host:
-        targets = evaluate(
-            lambda matrix: hops.hop_table_on_host(matrix, matrix.row_sum(matrix.values))(starts, words),
-            matrix,
-        )
-    else:
-        targets = jax.jit(lambda matrix: hops.hop_table(matrix)(starts, words))(matrix)
+    engine = Engine("numpy" if on_host else "traced")
+    targets = engine.run(lambda matrix: hops.hop_table(matrix)(starts, words), matrix)
     seen = np.array([np.bincount(row, minlength=100) for row in np.asarray(targets)])
     expected = 5000 * rates[sites] / rates[sites].sum(axis=1, keepdims=True)
     assert not seen[expected == 0].any()
@@ -62,5 +58,5 @@ def test_a_weak_link_keeps_its_chance_in_float32(float32):
 
 @pytest.mark.parametrize("mean", [0, 0.01, 3, 328, 60_000])
 def test_the_poisson_table_matches_scipy(mean):
-    counts, totals = jax.jit(randomness.poisson_table, static_argnums=1)(float(mean), 2**16)
+    counts, totals = jax.jit(choices.poisson_table, static_argnums=1)(float(mean), 2**16)
     np.testing.assert_allclose(totals / totals[-1], scipy.stats.poisson.cdf(counts, mean), atol=1e-9)

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopy.backend import update_if
+from jaxcopy.backend.streams import exponential, uniform
 from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
 from jaxcopy.model.validation import closed_class, valid_numbers
 from jaxcopy.operators.generator import exit_rates
-from jaxcopy.solvers.estimate.hops import HopTable, hop_table
-from jaxcopy.solvers.estimate.randomness import exponential, uniform
+from jaxcopy.operators.hops import HopTable, hop_table
 from jaxcopy.tracing import held_fixed, is_traced, pytree
 
 

@@ -11,18 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopy.backend import update_if
+from jaxcopy.backend.streams import below, draw, exponential, weighted_index
 from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
-from jaxcopy.solvers.estimate.hops import link_ends
-from jaxcopy.solvers.estimate.randomness import (
-    AliasTable,
-    alias_table,
-    below,
-    draw,
-    exponential,
-    poisson_table,
-    weighted_index,
-)
+from jaxcopy.operators.hops import link_ends
+from jaxcopy.simulation.forward.choices import AliasTable, alias_table, poisson_table
 from jaxcopy.tracing import pytree, static
 
 

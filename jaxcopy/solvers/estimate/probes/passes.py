@@ -1,16 +1,17 @@
 """T2 from probes: find the slowest modes, then improve the flux of mergers pass by pass.
 
-Each pass draws new probes, so its noise is independent of its flux. It yields an estimate of 1 / T2, with a
-noise and a bias, and a better flux for the next pass. docs/estimates.md has the derivation.
+This is the reduction of `solvers.reduction.equations`, with G applied by `fast_pairs`. Each pass draws new
+probes, so its noise is independent of its flux. It yields an estimate of 1 / T2, and a better flux.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import is_on_host, matmul, while_loop, xp
-from jaxcopy.linalg.chebyshev import Interval, Series, resolvent_degree
+from jaxcopy.backend import update_if, while_loop, xp
+from jaxcopy.backend.streams import draw, uniform
+from jaxcopy.linalg.chebyshev import Series
 from jaxcopy.linalg.subspace_iteration import (
     Modes,
     improve_modes,
@@ -19,174 +20,125 @@ from jaxcopy.linalg.subspace_iteration import (
     start_modes,
 )
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.generator import symmetrised
 from jaxcopy.progress import report
-from jaxcopy.solvers.estimate.outcome import (
-    GOAL_OVER_FACTOR_ERROR,
-    GOAL_OVER_FIXED_BIAS,
-    GOAL_OVER_FLOAT32_ROUNDING,
-    GOAL_OVER_FLOOR,
-    GOAL_OVER_LARGEST_BIAS,
-    GOAL_OVER_NEGLIGIBLE_BIAS,
-    GOAL_OVER_SERIES_ERROR,
-    MODE_RESIDUAL_OVER_GOAL,
-    Budget,
-    Outcome,
-)
-from jaxcopy.solvers.estimate.probes.fast_pairs import PROBES, respond
-from jaxcopy.solvers.estimate.probes.laplacian import Laplacian, laplacian, placed
-from jaxcopy.solvers.estimate.probes.sample import Sample, merge_samples, unknown_sample, use_response
-from jaxcopy.solvers.estimate.randomness import draw, uniform
+from jaxcopy.solvers.estimate.outcome import Outcome
+from jaxcopy.solvers.estimate.probes.fast_pairs import Laplacian, respond
+from jaxcopy.solvers.estimate.probes.sample import Sample, use_response
+from jaxcopy.solvers.plan import estimate as planned
+from jaxcopy.solvers.plan.estimate import BLOCK, SLOW_MODES, Plan
+from jaxcopy.solvers.reduction.equations import SlowPairs, first_rate
 
-BYTES_PER_SITE = 10_000
-"""The peak of a program that is compiled for a card. The host holds less."""
+# Shares of the goal for the error.
+_MODE_RESIDUAL = 3  # A mode's rate errs by about the square of its residual.
+_FIXED_BIAS = 1 / 20  # Always counted, for the series and the modes.
+_NEGLIGIBLE_BIAS, _LARGEST_BIAS = 1 / 10, 1 / 2  # Between these, further bias may be as large as the noise.
 
-_SLOW_MODES = 24  # Their 300 pairs make a dense problem that still costs less than a pass.
-_BLOCK = 32  # The modes beyond the slow ones speed up their convergence, and show where the fast ones begin.
 _HIGHEST_RATE = 0.95  # Over the lowest fast rate, where the series have their pole.
-_USUAL_PASSES, _USUAL_ROUNDS = 5, 6  # At the default rtol. They serve only to forecast the cost.
-_BUDGET_OVER_TRIAL = 10  # A tenth of the work may go on modes while the forecast is beyond the budget.
-
-# Work is counted in steps of a walk that take as long, as measured on a CPU.
-_MULTIPLICATIONS_PER_EVENT = 128
-_EVENTS_PER_CALL = 500  # What a product costs however small it is.
-_EVENTS_PER_PASS, _EVENTS_PER_PASS_AND_SITE = 1e6, 150  # The dense problem of the slow pairs.
 
 
 class _Passes(NamedTuple):
     stream: Array
-    flux: Array
-    rate: Array
-    """The rate at which the next pass takes the response."""
-    passes: Array
-    merged: Sample
+    sample: Sample
     events: Array
     expected_events: Array
 
 
-def _product_events(model: Prepared, columns: int) -> float:
-    return columns * (model.rates.values.size + model.size) / _MULTIPLICATIONS_PER_EVENT + _EVENTS_PER_CALL
+def by_probes(stream: Array, model: Prepared, plan: Plan, budget: Array) -> Outcome:
+    """T1 and T2 of a reversible model with more than one site, within `budget` events."""
+    refused = Outcome.before_work(True)._replace(expected_events=planned.least_probe_events(model, plan))
+    hopeful = refused.expected_events < planned.BUDGET_OVER_TRIAL * budget
+    return update_if(hopeful, lambda _: _probe(stream, model, plan, budget), refused)
 
 
-def _pass_events(model: Prepared, degree: Array) -> Array:
-    products = _product_events(model, _SLOW_MODES) + 2 * _product_events(model, PROBES // 2)
-    return degree * products + _EVENTS_PER_PASS + _EVENTS_PER_PASS_AND_SITE * float(model.size)
-
-
-def _fast_interval(lowest: Array, rate_bound: Array) -> Interval:
-    """Ritz values lie a little above the true ones. A wide interval limits the growth of the slow modes."""
-    return Interval(0.95 * lowest, xp.maximum(rate_bound, 4 * lowest))
-
-
-def _degree(interval: Interval, rate: Array | float, goal: float) -> Array:
-    """The slowest series is that of the null vector, whose shift is -rate."""
-    return resolvent_degree(interval, -xp.asarray(rate), goal / GOAL_OVER_SERIES_ERROR)
-
-
-def probe_events(model: Prepared, lowest_fast: Array, rate_bound: Array, goal: float) -> Array:
-    """A forecast of the work, if the fast modes' rates run from `lowest_fast` to `rate_bound`."""
-    degree = _degree(_fast_interval(lowest_fast, rate_bound), 0.0, goal)
-    passes = _USUAL_PASSES * max(1, 1e-3 / goal) ** 2
-    return passes * _pass_events(model, degree) + _USUAL_ROUNDS * degree * _product_events(model, 2 * _BLOCK)
-
-
-def by_probes(stream: Array, model: Prepared, budget: Budget) -> Outcome:
-    """T1 and T2 of a reversible model with more than one site."""
-    matrix, goal = laplacian(model), budget.error
-    rate_bound = 2 * model.exits.max()  # No mode decays faster, by Gershgorin's theorem.
-    slow = min(_SLOW_MODES, model.size)
-    stream, modes, events, found = _find_modes(stream, model, placed(matrix, np.float64), rate_bound, budget)
-    slowest = modes.values[1]
-    interval = _fast_interval(modes.values[slow] if slow < model.size else 2 * rate_bound, rate_bound)
+def _probe(stream: Array, model: Prepared, plan: Plan, budget: Array) -> Outcome:
+    matrix, goal = planned.placed(Laplacian(symmetrised(model.rates), model.exits), plan), plan.goal
+    top = 2 * model.exits.max()  # No mode decays faster, by Gershgorin's theorem.
+    stream, modes, events, found = _find_modes(stream, model, matrix, plan, budget)
+    slow = min(SLOW_MODES, model.size)
+    slowest, slow_rates = modes.values[1], modes.values[:slow]
+    interval = planned.fast_interval(model, modes.values[slow] if slow < model.size else 2 * top)
+    pairs = SlowPairs.of(modes.vectors[:, :slow], slow_rates, floor=1 / (2 * interval.high), stored=False)
 
     # The first guess is the mean field, in which a pair that parts does not meet again soon.
-    stationary = modes.vectors[:, 0] ** 2
-    flux = stationary / (1 / model.c + 1 / (2 * model.exits))
-    first_rate = xp.minimum(1 / (1 / matmul(stationary, flux) + 1 / slowest), _HIGHEST_RATE * interval.low)
+    flux = model.stationary / (1 / model.c + 1 / (2 * model.exits))
+    guess = first_rate(model.mean_field_rate, slowest)
 
     # Rounding the entries of L moves each rate by up to the spacing of the floats at the largest.
-    rate_rounding = np.finfo(modes.values.dtype).eps * rate_bound
-    resolved = rate_rounding * xp.maximum(1, 4 * first_rate / slowest) < goal * slowest
+    rounding = np.finfo(modes.values.dtype).eps * top
+    resolved = rounding * xp.maximum(1, 4 * guess / slowest) < goal * slowest
     # The series, the modes and their rounding leave errors that no further pass removes.
-    fixed_bias = goal / GOAL_OVER_FIXED_BIAS + model.error + rate_rounding * first_rate / slowest**2
-    dtype: Any = modes.values.dtype
-    if (
-        is_on_host()
-        and np.finfo(np.float32).eps * rate_bound < goal / GOAL_OVER_FLOAT32_ROUNDING * interval.low
-    ):
-        dtype = np.float32  # Twice as fast, and its rounding is then lost in the noise.
-    matrix = placed(matrix, dtype)
+    fixed_bias = goal * _FIXED_BIAS + model.error + rounding * guess / slowest**2
+
+    def error(sample: Sample) -> Array:
+        return xp.hypot(sample.rate.noise, sample.rate.bias + fixed_bias)
 
     def one_pass(state: _Passes) -> _Passes:
-        degree = _degree(interval, state.rate, goal)
-        series = Series(interval, degree, modes.vectors[:, :slow])
-        arguments = series, modes.values[:slow], state.flux, state.rate
-        stream, response = respond(state.stream, matrix, *arguments, goal / GOAL_OVER_FACTOR_ERROR, dtype)
-        sample, flux = use_response(response, model.c, *arguments, state.passes, goal / GOAL_OVER_FLOOR)
-        merged = merge_samples(state.merged, sample._replace(bias=sample.bias + fixed_bias))
-        report("probes", merged.error)
+        rate = xp.clip(state.sample.rate.value, 0, _HIGHEST_RATE * interval.low)
+        series = Series(interval, planned.series_degree(interval, rate, plan), pairs.modes)
+        stream, words = draw(state.stream, 1, flux.shape)
+        response = respond(matrix, series, slow_rates, state.sample.fluxes, xp.stack(words), rate, plan)
+        sample = use_response(state.sample, response, rate, model, pairs, series, slow_rates)
+        report("probes", error(sample))
 
-        cost, passes = _pass_events(model, degree), state.passes + 1
         # The first passes are noisier than the rest, since their flux is still far off.
-        missing = xp.where(passes > 2, (xp.minimum(sample.noise, 1) / goal) ** 2 - passes, 0)
-        events = state.events + cost
-        rate = xp.clip(sample.rate, 0, _HIGHEST_RATE * interval.low)
-        return _Passes(stream, flux, rate, passes, merged, events, events + cost * xp.maximum(missing, 1))
+        missing = (
+            (sample.passes > 2) * sample.rate.passes * ((xp.minimum(sample.rate.noise, 1) / goal) ** 2 - 1)
+        )
+        cost = planned.pass_events(model, series.degree)
+        return _Passes(
+            stream, sample, state.events + cost, state.events + cost * (1 + xp.maximum(missing, 1))
+        )
 
     def unfinished(state: _Passes) -> Array:
         # The bias is less well known than the noise, so go on until it is the smaller, or is negligible.
-        allowed_bias = fixed_bias + xp.clip(
-            state.merged.noise, goal / GOAL_OVER_NEGLIGIBLE_BIAS, goal / GOAL_OVER_LARGEST_BIAS
-        )
-        inexact = (state.merged.error > goal) | (state.merged.bias > allowed_bias)
-        return found & resolved & (state.expected_events <= budget.events) & inexact
+        rate, lag = state.sample.rate, state.sample.elasticity.biases[0]
+        allowed_bias = xp.clip(rate.noise, goal * _NEGLIGIBLE_BIAS, goal * _LARGEST_BIAS)
+        inexact = (error(state.sample) > goal) | (rate.bias > allowed_bias) | (xp.abs(lag) > goal)
+        return found & resolved & (state.expected_events <= budget) & inexact
 
-    expected = events + _USUAL_PASSES * _pass_events(model, _degree(interval, first_rate, goal))
-    expected = xp.where(found, expected, events + probe_events(model, interval.low, rate_bound, goal))
-    start = _Passes(stream, flux / flux.max(), first_rate, xp.asarray(0), unknown_sample(), events, expected)
-    end = while_loop(unfinished, one_pass, start)
-    return Outcome(
+    to_come = xp.where(found, *(planned.probe_events(model, interval.low, plan, k) for k in (True, False)))
+    start = _Passes(stream, Sample.guessed(flux, guess), events, events + to_come)
+    _, sample, events, expected = while_loop(unfinished, one_pass, start)
+    return Outcome.before_work(True)._replace(
         t1=xp.where(found, 1 / slowest, xp.nan),
-        rate=end.merged.rate,
-        error=end.merged.error,
-        elasticity_c=end.merged.elasticity,
-        elasticity_error=end.merged.elasticity_error,
-        events=end.events,
-        expected_events=end.expected_events,
-        unsuited=(found & ~resolved) | xp.isnan(end.merged.error),
-        horizon=xp.zeros(()),
-        walks=xp.zeros(()),
+        rate=sample.rate.value,
+        error=error(sample),
+        elasticity_c=sample.elasticity.value,
+        elasticity_error=xp.hypot(sample.elasticity.noise, xp.linalg.norm(sample.elasticity.biases)),
+        events=events,
+        expected_events=expected,
+        unsuited=(found & ~resolved) | xp.isnan(error(sample)),
     )
 
 
 def _find_modes(
-    stream: Array, model: Prepared, matrix: Laplacian, rate_bound: Array, budget: Budget
+    stream: Array, model: Prepared, matrix: Laplacian, plan: Plan, budget: Array
 ) -> tuple[Array, Modes, Array, Array]:
     """The advanced stream, the slowest modes, the work done, and whether they converged within the budget."""
-    width, slow = min(_BLOCK, model.size), min(_SLOW_MODES, model.size)
-    residual_goal = MODE_RESIDUAL_OVER_GOAL * budget.error
+    width, top, null = min(BLOCK, model.size), 2 * model.exits.max(), model.root
     stream, (start_words, _) = draw(stream, 1, (model.size, width - 1))
-    null = xp.exp(model.log_weights / 2)
-    start = start_modes(null / xp.linalg.norm(null), uniform(start_words) - 0.5, rate_bound)
+    start = start_modes(null / xp.linalg.norm(null), uniform(start_words) - 0.5, top)
 
     def residual(modes: Modes) -> Array:
-        return relative_residual(modes, slow, 8 * np.finfo(null.dtype).eps * rate_bound)
+        return relative_residual(modes, min(SLOW_MODES, model.size), 8 * np.finfo(null.dtype).eps * top)
 
     def cost(modes: Modes) -> Array:
         """These products are in full precision, and so count double."""
-        return round_degree(modes, rate_bound) * _product_events(model, 2 * width) + float(width * model.size)
+        return round_degree(modes, top) * planned.product_events(model, 2 * width) + float(width * model.size)
 
     def unfinished(state: tuple[Modes, Array]) -> Array:
         modes, events = state
         # The rates fall from round to round, so the forecast rises. A trial may refine it.
-        forecast = probe_events(model, modes.values[-1], rate_bound, budget.error)
-        allowed = xp.where(forecast <= budget.events, budget.events, budget.events / _BUDGET_OVER_TRIAL)
-        return (residual(modes) > residual_goal) & (events + cost(modes) < allowed) & ~xp.isnan(model.error)
+        affordable = planned.probe_events(model, modes.values[-1], plan) <= budget
+        allowed = xp.where(affordable, budget, budget / planned.BUDGET_OVER_TRIAL)
+        return (residual(modes) > _MODE_RESIDUAL * plan.goal) & (events + cost(modes) < allowed) & model.valid
 
     def one_round(state: tuple[Modes, Array]) -> tuple[Modes, Array]:
         before, events = state
-        modes = improve_modes(matrix, before, rate_bound)
+        modes = improve_modes(matrix, before, top)
         report("the slowest modes", residual(modes))
         return modes, events + cost(before)
 
     modes, events = while_loop(unfinished, one_round, (start, xp.zeros(())))
-    return stream, modes, events, residual(modes) <= residual_goal
+    return stream, modes, events, residual(modes) <= _MODE_RESIDUAL * plan.goal

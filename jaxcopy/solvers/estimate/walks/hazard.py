@@ -6,27 +6,19 @@ the walks, and half way there to see how much it still drifts.
 
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jaxcopy.backend import is_on_host, matmul, select, update_if, while_loop, xp
+from jaxcopy.backend import matmul, select, update_if, while_loop, xp
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.progress import report
-from jaxcopy.solvers.estimate.outcome import GOAL_OVER_PROVEN_BIAS, Budget, Outcome
+from jaxcopy.solvers.estimate.outcome import Outcome
 from jaxcopy.solvers.estimate.walks.pairs import SamplingTables, Terms, sampling_tables, unparted_terms, walk
-
-LARGEST_RATIO = 1 / 3
-"""Of T1 to T2. Beyond it most pairs merge before the hazard settles."""
+from jaxcopy.solvers.plan import estimate as planned
+from jaxcopy.solvers.plan.estimate import LARGEST_RATIO, Plan
 
 _LONGEST_HORIZON = 3.0  # Times T2. So few pairs are then left that their hazard is all noise.
-_HORIZON_GROWTH = 1.5  # Each time that the walks start again.
-_FORECAST_MARGIN = 1.5  # A forecast is rough, so it must be this many times the budget to end the search.
-_BUDGET_OVER_TRIAL = (
-    50  # A few walks may misjudge the variance, so a fiftieth of the work is done before that.
-)
-_HOPS_FOR_UNIT_VARIANCE = 100  # In T1. Pairs that mix faster seldom meet again, so their weights vary less.
-_LEAST_BATCH = 2048  # Enough for a first variance, and the size of every batch in a compiled program.
-_LARGEST_BATCH = 32768  # NumPy's cost for each call is then small, and its arrays still fit the cache.
+_PROVEN_BIAS = 1 / 3  # Of the goal. A bias that is surely larger starts the walks again...
+_HORIZON_GROWTH = 1.5  # ...and makes them so much longer.
 
 
 class _Moments(NamedTuple):
@@ -66,20 +58,9 @@ class _Search(NamedTuple):
     too_costly: Array
 
 
-def _first_horizon(model: Prepared, t1: Array) -> Array:
-    """Only detailed balance proves that no mode but the slowest outlives T1. Without it, allow for 2 T1."""
-    return 4 * t1 if model.reversible else 6 * t1
-
-
-def walk_events(model: Prepared, pair_rate: Array, t1: Array, goal: float) -> Array:
-    """A forecast of the work, if a pair hops at `pair_rate`."""
-    variance = xp.minimum(pair_rate * t1 / _HOPS_FOR_UNIT_VARIANCE, 1)  # Of one walk, relative, and roughly.
-    return xp.maximum(variance / goal**2, _LEAST_BATCH) * pair_rate * _first_horizon(model, t1)
-
-
-def by_walks(stream: Array, model: Prepared, t1: Array, budget: Budget) -> Outcome:
+def by_walks(stream: Array, model: Prepared, t1: Array, plan: Plan, budget: Array) -> Outcome:
     """Add batches until the error meets the goal. Start again with longer walks whenever their bias shows."""
-    tables, goal = sampling_tables(model), budget.error
+    tables, goal = sampling_tables(model), plan.goal
     settling = t1 if model.reversible else 2 * t1
 
     def begin(horizon: Array) -> _Moments:
@@ -87,12 +68,12 @@ def by_walks(stream: Array, model: Prepared, t1: Array, budget: Budget) -> Outco
         return _Moments(times, unparted_terms(tables, times), xp.zeros(()), xp.zeros(8), xp.zeros((8, 8)))
 
     def add_batch(search: _Search) -> _Search:
-        too_short = search.hazard.proven_bias > goal / GOAL_OVER_PROVEN_BIAS
+        too_short = search.hazard.proven_bias > goal * _PROVEN_BIAS
         moments = update_if(
             too_short, lambda moments: begin(_HORIZON_GROWTH * moments.times[-1]), search.moments
         )
-        size = _batch_size(moments.walks, search.hazard.error / goal)
-        most_steps = (budget.events - search.events) / size
+        size = planned.batch_size(moments.walks, search.hazard.error, plan)
+        most_steps = (budget - search.events) / size
         stream, steps, samples = walk(tables, search.stream, moments.times, size, most_steps)
         moments, events = _add(moments, samples.reshape(8, size)), search.events + float(size) * steps
         hazard, cut_short = _estimate_hazard(tables, moments, t1, settling), steps >= most_steps
@@ -102,9 +83,7 @@ def by_walks(stream: Array, model: Prepared, t1: Array, budget: Budget) -> Outco
         too_close = (least_rate * t1 > LARGEST_RATIO) | (least_rate * moments.times[-1] > _LONGEST_HORIZON)
         too_close = (too_close | xp.isnan(hazard.rate)) & ~cut_short
         expected = xp.maximum(steps * moments.walks * (xp.minimum(hazard.noise, 1) / goal) ** 2, events)
-        hopeless = (expected > _FORECAST_MARGIN * budget.events) & (
-            events > budget.events / _BUDGET_OVER_TRIAL
-        )
+        hopeless = planned.walks_are_hopeless(expected, events, budget)
         expected = xp.where(cut_short, xp.maximum(search.expected_events, 2 * events), expected)
         hazard = hazard._replace(noise=xp.where(cut_short, xp.inf, hazard.noise))
         return _Search(stream, moments, hazard, events, expected, too_close, cut_short | hopeless)
@@ -112,11 +91,10 @@ def by_walks(stream: Array, model: Prepared, t1: Array, budget: Budget) -> Outco
     def unfinished(search: _Search) -> Array:
         return ~(search.too_close | search.too_costly | (search.hazard.error <= goal))
 
-    horizon = _first_horizon(model, t1)
-    pair_rate = 2 * (tables.stationary * tables.exits).sum()
     # T1 is NaN for a model that is not valid, which stops the search here too.
-    too_costly = ~(_LEAST_BATCH * pair_rate * horizon < budget.events)
-    unread, expected = _unknown(xp.full((), xp.nan)), walk_events(model, pair_rate, t1, goal)
+    too_costly = ~(planned.LEAST_BATCH * planned.walk_steps(model, t1) < budget)
+    horizon, unread = planned.first_horizon(model, t1), _unknown(xp.full((), xp.nan))
+    expected = planned.walk_events(model, t1, plan)
     start = _Search(stream, begin(horizon), unread, xp.zeros(()), expected, xp.asarray(False), too_costly)
     end = while_loop(unfinished, add_batch, start)
     return Outcome(
@@ -130,14 +108,8 @@ def by_walks(stream: Array, model: Prepared, t1: Array, budget: Budget) -> Outco
         unsuited=end.too_close,
         horizon=end.moments.times[-1],
         walks=end.moments.walks,
+        by_probes=xp.asarray(False),
     )
-
-
-def _batch_size(walks: Array, error_over_goal: Array) -> int:
-    """On the host, as many walks as seem to be missing."""
-    if not is_on_host() or walks == 0:
-        return _LEAST_BATCH
-    return int(np.clip(walks * (error_over_goal**2 - 1), _LEAST_BATCH, _LARGEST_BATCH))
 
 
 def _add(moments: _Moments, samples: Array) -> _Moments:

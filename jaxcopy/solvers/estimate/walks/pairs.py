@@ -9,19 +9,16 @@ Everything here comes as four `Terms`, at each of a few times: f, its integral, 
 slope is a derivative by log c, with every c_i scaled together and the random numbers held fixed.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
-from jaxcopy.backend import is_on_host, matmul, overwrite, while_loop, xp
+from jaxcopy.backend import matmul, while_loop, xp
+from jaxcopy.backend.shortcuts import one_if_alike, put_subset, subset, take_subset
+from jaxcopy.backend.streams import as_words, draw, exponential, weighted_index
 from jaxcopy.backend.xla import take
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.precision import epsilon
-from jaxcopy.solvers.estimate.hops import HopTable, hop_table, hop_table_on_host
-from jaxcopy.solvers.estimate.randomness import as_words, draw, exponential, weighted_index
-
-_ROUNDING_OF_SUMS = 1e-12  # Of a hub's rates in float64. It is far below what walks can resolve.
+from jaxcopy.operators.hops import HopTable, hop_table
 
 
 class Terms(NamedTuple):
@@ -40,7 +37,7 @@ class SamplingTables(NamedTuple):
 
     hop: HopTable
     exits: Array
-    """Like `c`, this is one number if the host has seen that all sites share it. That saves most look-ups."""
+    """Like `c`, this is one number if the host has seen that all sites share it. That halves the time."""
     c: Array
     stationary: Array
     start_totals: Array
@@ -50,8 +47,8 @@ class SamplingTables(NamedTuple):
 class Pairs(NamedTuple):
     """The walks that are under way."""
 
-    number: Array
-    """Each walk's place in its batch."""
+    number: Array | None
+    """Each walk's place in its batch, as a `subset`."""
     first: Array
     second: Array
     clock: Array
@@ -77,19 +74,9 @@ class _Batch(NamedTuple):
 
 def sampling_tables(model: Prepared) -> SamplingTables:
     """The tables of a model that has more than one site."""
-    if is_on_host():
-        hop = hop_table_on_host(model.rates, model.exits)
-        exits, c = _one_if_alike(model.exits), _one_if_alike(model.c)
-    else:
-        hop, exits, c = hop_table(model.rates).with_fixed_search(), model.exits, model.c
-    stationary = xp.exp(model.log_weights) * model.closed
+    exits, c, stationary = one_if_alike(model.exits), one_if_alike(model.c), model.stationary
     start_totals = xp.cumsum(stationary**2 * (2 * exits * _merges_first(2 * exits, c)))
-    return SamplingTables(hop, exits, c, stationary, start_totals)
-
-
-def _one_if_alike(rates: Any) -> Any:
-    least = np.float64(rates.min())
-    return least if rates.max() <= least * (1 + max(16 * epsilon(), _ROUNDING_OF_SUMS)) else rates
+    return SamplingTables(hop_table(model.rates).with_fixed_search(), exits, c, stationary, start_totals)
 
 
 def _on_sites(rates: Array, sites: Array) -> Array:
@@ -131,13 +118,12 @@ def walk(
     mean, times the last of `tables.start_totals`, is what the pairs that parted add to the four `Terms`.
     """
     stream, (site_words, wait_words, hop_words, _) = draw(stream, 2, (size,))
-    # The order of the starts does not matter, and in rising order their search stays in the cache.
-    home = weighted_index(xp.sort(site_words) if is_on_host() else site_words, tables.start_totals)
+    home = weighted_index(site_words, tables.start_totals)
     hopping, c = 2 * _on_sites(tables.exits, home), _on_sites(tables.c, home)
     zero, parted = xp.zeros(size), exponential(wait_words) / (hopping + c)
     empty = Survival(zero, zero, zero, xp.zeros((4, len(times), size)))
     survival = _after_stay(empty, times, zero, parted, hopping, c, zero + 1, zero + hopping / (hopping + c))
-    pairs = Pairs(xp.arange(size), home.astype(xp.int32), tables.hop(home, hop_words), parted)
+    pairs = Pairs(subset(xp.ones(size, bool)), home.astype(xp.int32), tables.hop(home, hop_words), parted)
 
     def unfinished(batch: _Batch) -> Array:
         return (batch.pairs.clock < times[-1]).any() & (batch.steps < most_steps)
@@ -149,23 +135,18 @@ def walk(
 
 def _step(tables: SamplingTables, batch: _Batch, times: Array) -> _Batch:
     """Each pair waits, and then one of its lineages hops. Beyond the last time this changes no sample."""
-    pairs = batch.pairs
-    going = pairs.clock < times[-1]
-    if is_on_host() and np.count_nonzero(going) < 0.9 * len(going):  # Dropping walks costs a tenth of a step.
-        pairs = _at(pairs, np.flatnonzero(going))
+    # Dropping the walks that have ended costs a tenth of a step.
+    pairs = take_subset(batch.pairs, subset(batch.pairs.clock < times[-1], most=0.9))
     exits_differ = tables.exits.ndim > 0
     stream, (wait_words, hop_words, *more_words) = draw(
         batch.stream, 2 if exits_differ else 1, pairs.clock.shape
     )
     first_exit = _on_sites(tables.exits, pairs.first)
     hopping, wait = first_exit + _on_sites(tables.exits, pairs.second), exponential(wait_words)
-    clock, survival = pairs.clock + wait / hopping, batch.survival
-
-    # The host looks only at the pairs that are together. For the others c is 0, which changes nothing.
-    met: Any = np.flatnonzero(pairs.first == pairs.second) if is_on_host() else slice(None)
-    if not is_on_host() or len(met):
-        survival, parted = _meet(tables, survival, _at(pairs, met), wait[met], times)
-        clock = overwrite(clock, met, parted)
+    clock, survival, met = pairs.clock + wait / hopping, batch.survival, subset(pairs.first == pairs.second)
+    if met is None or len(met):
+        survival, parted = _meet(tables, survival, *take_subset((pairs, wait), met), times)
+        clock = put_subset(clock, met, parted)
 
     if exits_differ:
         mover_words, _ = more_words
@@ -185,21 +166,14 @@ def _meet(
     tables: SamplingTables, survival: Survival, pairs: Pairs, wait: Array, times: Array
 ) -> tuple[Survival, Array]:
     """Weigh each pair by its chance of parting before it merges. Also returns when it parts."""
-    numbers = pairs.number if is_on_host() else slice(None)
     hopping = _on_sites(tables.exits, pairs.first) + _on_sites(tables.exits, pairs.second)
-    c = _on_sites(tables.c, pairs.first)
-    c = c if is_on_host() else xp.where(pairs.first == pairs.second, c, 0)
-    before, end = _at(survival, numbers), pairs.clock + wait / (hopping + c)
+    c = xp.where(pairs.first == pairs.second, _on_sites(tables.c, pairs.first), 0)  # 0 changes nothing.
+    before, end = take_subset(survival, pairs.number), pairs.clock + wait / (hopping + c)
     merges = _merges_first(hopping, c)
-    weight, slope = (
-        (1 - merges) * before.weight,
-        (1 - merges) * (before.weight_slope - merges * before.weight),
-    )
+    weight = (1 - merges) * before.weight
+    slope = (1 - merges) * before.weight_slope - merges * weight
     after = _after_stay(before, times, pairs.clock, end, hopping, c, weight, slope)
-    survival = Survival(
-        *(overwrite(old, (..., numbers), new) for old, new in zip(survival, after, strict=True))
-    )
-    return survival, xp.where(weight > 0, end, xp.maximum(end, times[-1]))
+    return put_subset(survival, pairs.number, after), xp.where(weight > 0, end, xp.maximum(end, times[-1]))
 
 
 def _after_stay(
@@ -230,8 +204,3 @@ def _after_stay(
         merged_slope=elapsed * jump_slope + over * (jump * time_saved[None]),
     )
     return Survival(weight, weight_slope, time_saved, before.samples + xp.stack(added))
-
-
-def _at(walks: Any, index: Any) -> Any:
-    """Some of the walks, from a named tuple of arrays whose last axis runs over them."""
-    return walks._make(values.take(index, axis=-1) for values in walks) if is_on_host() else walks

@@ -3,6 +3,7 @@
 Choices compare integers, so a chance is resolved to 2^-31 in either precision, and zero stays zero.
 """
 
+import contextlib
 import math
 from typing import Any
 
@@ -12,9 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend import is_on_host, xp
-from jaxcopy.backend.xla import take
+from jaxcopy.backend.random import on_host_if_known, random_words
 from jaxcopy.precision import float_type
-from jaxcopy.tracing import pytree
 
 CERTAIN = 2**31
 """A chance of 1, as a word."""
@@ -22,17 +22,15 @@ CERTAIN = 2**31
 _BELOW_ONE = 2.0**-32 * (1 - 2.0**-24)  # Keeps the largest word below 1 in float32, so that no wait is 0.
 
 
-def open_stream(key: Any, *, on_host: bool = False) -> Array:
-    """The state that `draw` starts from. `on_host` needs a known key, and spares the compiler."""
-    try:
-        if on_host and (seed := jax.random.key_data(key)).ndim == 1:
-            return np.random.SeedSequence(np.asarray(seed)).generate_state(4)  # type: ignore[return-value]
-        return jax.random.bits(key, (4,), jnp.uint32)
-    except (TypeError, ValueError):
-        raise ValueError(
-            f"key is {key!r:.60}, but must be one random key, such as jax.random.key(0). "
-            "Map over several with jax.vmap."
-        ) from None
+def open_stream(key: Any) -> Array:
+    """The state that `draw` starts from. A known key compiles nothing."""
+    with contextlib.suppress(TypeError, ValueError):
+        if jax.random.key_data(key).ndim == 1:
+            return random_words(on_host_if_known(key), (4,))
+    raise ValueError(
+        f"key is {key!r:.60}, but must be one random key, such as jax.random.key(0). "
+        "Map over several with jax.vmap."
+    )
 
 
 def draw(stream: Array, half_count: int, shape: tuple[int, ...]) -> tuple[Array, list[Array]]:
@@ -111,48 +109,6 @@ def weighted_index(words: Array, cumulative: Array) -> Array:
     """An index, by bisection of the weights' running total."""
     found = xp.searchsorted(cumulative, uniform(words) * cumulative[-1], side="right")
     return xp.minimum(found, len(cumulative) - 1)
-
-
-def poisson_table(mean: Array, most: int) -> tuple[Array, Array]:
-    """The counts within ten standard deviations of a mean below `most`, and their running Poisson weight."""
-    least = jnp.maximum(mean - 10 * jnp.sqrt(mean), 0).astype(int)
-    counts = least + jnp.arange(20 * math.isqrt(most))
-    logs = jnp.cumsum(jnp.where(counts > least, jnp.log(mean / counts), 0))
-    return jnp.minimum(counts, most), jnp.cumsum(jnp.exp(logs - logs.max()))
-
-
-@pytree
-class AliasTable:
-    """One weighted choice in constant time: pick a bucket, then its own index or its alias."""
-
-    keep: Array
-    alias: Array
-
-    def __call__(self, first: Array, second: Array) -> Array:
-        bucket = below(first, len(self.keep))
-        return jnp.where(second >> 1 < take(self.keep, bucket), bucket, take(self.alias, bucket))
-
-
-def alias_table(weights: Array) -> AliasTable:
-    """Lay the light buckets' gaps end to end, and the heavy buckets' surpluses beside them.
-
-    A gap is filled by the heavy bucket that lies beside its start. What that one gives beyond its surplus
-    leaves a gap of its own, which the next heavy bucket fills.
-    """
-    size = 2 ** math.ceil(math.log2(len(weights)))
-    mass = jnp.pad(weights / weights.sum() * size, (0, size - len(weights)))
-    heavy = mass >= jnp.minimum(mass.max(), 1)
-    heavy_buckets = jnp.flatnonzero(heavy, size=size)
-    gap_ends = lax.cummax(jnp.cumsum(jnp.where(heavy, 0, 1 - mass)))  # Rounding must not turn a total back.
-    gap_starts = jnp.pad(gap_ends[:-1], (1, 0))
-    surplus_ends = lax.cummax(jnp.cumsum(jnp.where(heavy, mass - 1, 0)))
-    rank = jnp.cumsum(heavy)
-
-    first_surplus_past_gap = jnp.searchsorted(surplus_ends, gap_starts, side="right")
-    filler = jnp.where(heavy, rank, jnp.append(rank - heavy, rank[-1])[first_surplus_past_gap])
-    given_beyond_surplus = jnp.append(0, gap_ends)[jnp.searchsorted(gap_starts, surplus_ends)] - surplus_ends
-    keep = jnp.where(heavy, jnp.clip(1 - given_beyond_surplus, 0, 1), mass)
-    return AliasTable(as_words(keep), heavy_buckets[jnp.minimum(filler, rank[-1] - 1)].astype(jnp.int32))
 
 
 def as_words(chances: Array) -> Array:
