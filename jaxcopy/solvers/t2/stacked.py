@@ -19,6 +19,8 @@ _EPSILON = np.finfo(float).eps
 _EIGH_ROUNDING = 16  # Times epsilon and the norm: a generous bound on how far `eigh` moves an eigenvalue.
 _MOST_STEPS = 40  # More would cost as much as solving the member alone.
 _SLOW_MIXING = 30  # The ratio of the fastest rate to d_1 from which a dense preconditioner repays its cost.
+# Once glibc has freed a block of this size, it reuses smaller ones. Fresh pages take a fifth of the time.
+_RECYCLED_BYTES = 2**24
 
 
 class Found(NamedTuple):
@@ -53,6 +55,7 @@ def solve(
     weights: np.ndarray, m: np.ndarray, c: np.ndarray, rtol: float, mode_rtol: float, with_structure: bool
 ) -> Found:
     """`weights` is (members, N, N), and is used up. `mode_rtol` is for the eigenvector, in the 2-norm."""
+    np.empty(_RECYCLED_BYTES, np.uint8)
     count, size = weights.shape[:2]
     t1, t2, errors, elasticities = np.full((4, count), np.nan)
     structure = np.full((count, size, size) if with_structure else 0, np.nan)
@@ -168,7 +171,12 @@ def _structure_factor(u: np.ndarray, mode: np.ndarray, rate: np.ndarray, norm: n
 
 
 def _in_modes(u: np.ndarray, v: np.ndarray) -> np.ndarray:
-    return u.mT @ (v[:, :, None] * u)
+    """U^T diag(v) U. With v lifted to 0 or more it is an array times its transpose, at half the work."""
+    least, modes = v.min(axis=1, keepdims=True), np.arange(v.shape[1])
+    scaled = np.sqrt(v - least)[:, :, None] * u
+    product = scaled.mT @ scaled
+    product[:, modes, modes] += least
+    return product
 
 
 def _inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
