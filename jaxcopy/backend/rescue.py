@@ -52,7 +52,9 @@ def _on_batch(in_numpy: Callable, double: bool) -> Callable:
 
     @jax.custom_batching.custom_vmap
     def rescue(answer: Any, missed: Array, problem: Any) -> Any:
-        return lax.cond(missed.any(), lambda: _call(on_the_host, answer, missed, problem), lambda: answer)
+        return lax.cond(
+            missed.any(), lambda: call_on_host(on_the_host, answer, missed, problem), lambda: answer
+        )
 
     @rescue.def_vmap
     def of_batch(size: int, batched: Any, *arguments: Any) -> tuple:
@@ -66,7 +68,7 @@ def _on_batch(in_numpy: Callable, double: bool) -> Callable:
     return rescue
 
 
-def _call(function: Callable, answer: Any, *others: Any) -> Any:
+def call_on_host(function: Callable, answer: Any, *others: Any) -> Any:
     """`function(answer, *others)` on the host, which gives a new answer."""
     if jax.enable_x64.get_global() or not is_double():
         return jax.pure_callback(function, answer, answer, *others)

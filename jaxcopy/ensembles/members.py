@@ -14,19 +14,18 @@ from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.networks.network import Network
 from jaxcopy.operators.pairs import finite_part
-from jaxcopy.precision import derivative_tolerance, epsilon, float_type, tolerance
+from jaxcopy.precision import derivative_tolerance, float_type, tolerance
 from jaxcopy.solvers import chain
+from jaxcopy.solvers.plan.batches import BATCH_BUDGET
 from jaxcopy.solvers.plan.engines import numpy_engine
 from jaxcopy.solvers.plan.timescales import Job
-from jaxcopy.solvers.t2 import lanczos, stacked
+from jaxcopy.solvers.t2 import stacked
 from jaxcopy.solvers.types import Request, Solution, Wanted
 
 Row = dict[str, Any]
 """One member's values, under the names of `Ensemble`'s fields."""
 Columns = dict[str, np.ndarray]
 """The same for many members."""
-
-_LANCZOS_BUDGET = 200_000.0  # Products with B: no limit, since a batch has no other method.
 
 
 class Rates(NamedTuple):
@@ -108,28 +107,26 @@ def solve_stack(weights: np.ndarray, rates: Rates, goal: Goal) -> Columns:
     """Undirected networks of one size, from their weights in an array of shape (members, N, N)."""
     size, limits = weights.shape[-1], np.finfo(float_type())
     m, c = (np.broadcast_to(rate, size).astype(float) for rate in rates)
+    rtol = goal.solver_rtol - float(limits.eps)  # The answers are rounded to the working precision.
     mode_rtol = derivative_tolerance() / 10 if goal.elasticities else np.inf
 
     def solve() -> Columns:
-        found = stacked.solve(weights, m, c, goal.solver_rtol - epsilon(), mode_rtol, goal.profile)
-        values = {"t1": found.t1, "t2": found.t2}
+        found = stacked.solve(weights, m, c, rtol, mode_rtol, goal.profile)
+        values: Row = {"t1": found.t1, "t2": found.t2}
         converged = (found.t1 >= limits.tiny) & (found.t2 <= limits.max)  # T2 is never below T1.
         if goal.profile:
-            values["profile"] = by_distance(found.structure_factor)
+            values["profile"] = by_distance(xp.asarray(found.structure_factor))
         if goal.elasticities:
             values["elasticity_c"] = found.elasticity_c
-        return values | {"converged": converged, "steps": found.steps, "residual": found.error + epsilon()}
+        return values | {"converged": converged, "steps": found.steps, "residual": found.error + limits.eps}
 
     return numpy_engine(size).run(solve)
 
 
 def solve_in_batch(goal: Goal, model: Prepared) -> Row:
     """A traced, reversible model by Lanczos' method alone, which keeps the program small."""
-    request = Request(goal.solver_rtol, _LANCZOS_BUDGET, goal.wanted)  # type: ignore[arg-type]
-    found = lanczos.solve(model, request)
-    # An error that is NaN or negative counts as infinite.
-    is_bound = (found.error >= 0) & (found.relaxation.error >= 0)
-    return _row(model, found._replace(error=xp.where(is_bound, found.error + model.error, xp.inf)), goal)
+    request = Request(goal.solver_rtol, BATCH_BUDGET, goal.wanted)  # type: ignore[arg-type]
+    return _row(model, chain.run_method("lanczos", model, request), goal)
 
 
 def estimate_alone(key: Array, network: Network, rates: Rates, goal: Goal) -> Row:

@@ -25,7 +25,6 @@ from jaxcopy.ensembles.members import (
 )
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.networks.network import Network, incoming_weights
-from jaxcopy.operators.matrices import Dense
 from jaxcopy.solvers.plan import batches as plan
 
 
@@ -128,7 +127,7 @@ def _in_compiled_batches(
                 models[place] = model
 
     def solve(batch: np.ndarray, batching: plan.Batching) -> Columns:
-        padded = {k: _padded(prepare(models[k]), size) for k in set(batch)}
+        padded = {k: prepare(models[k]).padded(size, dense=True) for k in set(batch)}
         members = jax.tree.map(lambda *leaves: np.stack(leaves), *(padded[k] for k in batch))
         return program(_solve, (goal,), size, batching)(members, None)
 
@@ -144,15 +143,3 @@ def _in_compiled_batches(
 def _solve(goal: Goal, model: Prepared, _: None) -> Row:
     """In the form that `program` takes. These members share no argument."""
     return solve_in_batch(goal, model)
-
-
-def _padded(model: Prepared, size: int) -> Prepared:
-    """Add sites with no links, which no lineage visits. Every array of Lanczos' method is 0 on them."""
-    padding = (0, size - model.size)
-    rates = model.rates.values if isinstance(model.rates, Dense) else model.rates.entries().dense()
-    padded = jax.tree.map(
-        lambda array: np.pad(array, padding), (rates, model.exits, model.c, model.component, model.closed)
-    )
-    rates, exits, c, component, closed = padded
-    log_weights = np.pad(model.log_weights, padding, constant_values=-np.inf)
-    return Prepared(Dense(rates), exits, c, model.unit, component, closed, log_weights, model.error, True)  # type: ignore[arg-type]

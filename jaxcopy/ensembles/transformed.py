@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 
+from jaxcopy.backend.rescue import call_on_host
 from jaxcopy.coalescent.timescales import timescales
 from jaxcopy.ensembles.members import Columns, Goal, Rates, Row, as_columns, attempt, failure, model_of
 from jaxcopy.ensembles.mixed import read_parts, solve_part, solve_stream
@@ -65,14 +67,17 @@ def _by_callback(members: list[Network | Row], rates: Rates, goal: Goal) -> Colu
     def arrays(rows: list[Row]) -> Columns:
         return {name: column for name, column in as_columns(rows).items() if name != "reasons"}
 
-    def on_the_host(rates: Rates) -> Columns:
+    def on_the_host(_: Columns, rates: Rates) -> Columns:
         with jax.enable_x64(double):
             known = Rates(*map(np.asarray, rates))
             found = arrays([row for part in parts for row in solve_part(part, known, goal)])
-            return {name: column.astype(like[name].dtype) for name, column in found.items()}
+        return {name: column.astype(blank[name].dtype) for name, column in found.items()}
 
-    like = jax.eval_shape(lambda: arrays([failure("", goal)] * len(members)))
-    return jax.pure_callback(on_the_host, like, rates, vmap_method="sequential")
+    blank = arrays([failure("", goal)] * len(members))
+    blank["steps"] = blank["steps"].astype(np.int32)  # A type that both precisions have.
+    return sequential_vmap(lambda rates: call_on_host(on_the_host, blank, rates))(
+        Rates(*map(jnp.asarray, rates))
+    )
 
 
 def _traced_row(member: Network | Row, rates: Rates, goal: Goal) -> Row:

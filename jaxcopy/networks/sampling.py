@@ -54,7 +54,7 @@ class Sampler:
         if self.sparse_p is not None:
             with on_host():
                 return np.array([_sample(self, fold_in(key, k)).dense() for k in realisations], float)
-        keys = fold_in(fold_in(fold_in(key, realisations[:, None]), n), self.label)
+        keys: Any = fold_in(fold_in(fold_in(key, realisations[:, None]), n), self.label)
         sites, places = np.arange(n), np.flatnonzero(~np.tri(n, k=1, dtype=bool))
         upper = np.zeros((len(realisations), n, n), bool)
         upper.reshape(len(upper), -1)[:, places] = words_at(keys, places) < self.threshold

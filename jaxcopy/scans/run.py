@@ -111,7 +111,7 @@ def scan(
     with nullcontext((None, settings)) if out is None else claim(out, settings) as (folder, settings):
         parts = load_parts(folder, settings) if folder else {}
         if draw:  # Even a finished scan is refused, or it would pass for that of another function.
-            saved = {point.n: columns["digest"] for point, columns in assemble(parts).items()}
+            saved = {point.n: columns["digest"].tolist() for point, columns in assemble(parts).items()}
             remedy = f"Use the function that the scan in {folder} began with, or another folder."
             own_family.require_same_draws(draw, settings.seed, saved, remedy)
         if tasks := missing_tasks(sizes, realisations, parts):

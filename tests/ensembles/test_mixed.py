@@ -66,6 +66,7 @@ def test_an_invalid_network_spoils_no_other(each_route):
 
 def test_a_generator_is_read_a_part_at_a_time(monkeypatch):
     monkeypatch.setattr(plan, "_LARGEST_PART", 4)
+    monkeypatch.setattr(plan, "WORKER_SECONDS", np.inf)
     alive, most, convert = weakref.WeakSet(), [], driver.as_member
 
     def watched(*arguments):
@@ -74,9 +75,9 @@ def test_a_generator_is_read_a_part_at_a_time(monkeypatch):
         return member
 
     monkeypatch.setattr(driver, "as_member", watched)
-    found = jc.ensemble(jc.ring(n) for n in range(3, 33))
-    np.testing.assert_allclose(found.t1, 1 / (1 - np.cos(2 * np.pi / np.arange(3, 33))), rtol=1e-9)
-    assert max(most) <= 12
+    found = jc.ensemble(jc.ring(n) for n in range(3, 63))
+    np.testing.assert_allclose(found.t1, 1 / (1 - np.cos(2 * np.pi / np.arange(3, 63))), rtol=1e-9)
+    assert max(most) <= 20
 
 
 def test_a_small_job_compiles_nothing(compilations):

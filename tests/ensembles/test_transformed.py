@@ -46,6 +46,15 @@ def test_it_maps_over_rates_and_a_bad_one_is_nan(float32):
     np.testing.assert_allclose(jax.jit(lambda: times(2.0, 3.0))(), exact(2, 3), rtol=1e-4)
 
 
+def test_a_callback_keeps_a_precision_that_was_set_for_one_block():
+    jax.config.update("jax_enable_x64", False)
+    try:
+        with jax.enable_x64(True):
+            np.testing.assert_allclose(jax.jit(times)(0.7, 0.3), exact(0.7, 0.3), rtol=1e-9)
+    finally:
+        jax.config.update("jax_enable_x64", True)
+
+
 def test_what_has_no_derivative_gives_nan_and_spoils_nothing_else():
     def fields(c):
         found = jc.ensemble([GRAPHS[0], nx.empty_graph(2)], c=c, elasticities=True)

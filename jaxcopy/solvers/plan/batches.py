@@ -15,12 +15,14 @@ import numpy as np
 from jaxcopy.backend import Engine, default_device, is_staged, local_hardware
 from jaxcopy.memory import square_bytes
 from jaxcopy.solvers.plan.dissection import least_bytes
+from jaxcopy.solvers.plan.engines import MOST_HOST_ROWS
 
 ARRAYS_PER_SOLVE = 12
 """The N x N arrays that one member holds at its peak, when it is solved for its times."""
 ARRAYS_PER_GRADIENT = 20
 """The same with derivatives, or with P_d."""
 MOST_DENSE_SITES = 200  # Up to here, a card's sparse product saves less than compiling it for each p costs.
+BATCH_BUDGET = 200_000.0  # Products with B: no limit, since a compiled batch has no other method.
 WORKER_SECONDS = 1.5  # To start a process and import JAX in it.
 AROUND_THREADS = Engine("numpy", one_thread=True)
 """Runs a pool of threads. Only the thread that starts them can hold BLAS to one core for them all."""
@@ -30,7 +32,7 @@ _PAIRS_PER_STACK = (
     2**16
 )  # Milliseconds of work, beside which Python costs little, in arrays that stay cached.
 # Threads overlap only inside NumPy's larger calls. With fewer sites to a call, or more threads, they queue
-# for Python. With more sites, one member is shared among the cores, or goes to the card.
+# for Python. With more sites, one member is shared among the cores.
 _LEAST_THREADED_SITES, _MOST_THREADED_SITES, _MOST_THREADS = 90, 512, 4
 _MOST_WORKER_SITES = 1024  # A larger network fills the cores alone, and many at once would fill the memory.
 _BYTES_PER_WORKER = 10**9  # Twice what one holds with such a network, to leave the caller half of the memory.
@@ -69,8 +71,7 @@ def host_threads() -> int:
 
 def suits_a_thread(n: int, members: int = 1) -> bool:
     """Whether a call that solves so many networks of n sites leaves Python free for most of its time."""
-    most = _MOST_STACKED_SITES if local_hardware().has_card else _MOST_THREADED_SITES
-    return members * n**2 >= _LEAST_THREADED_SITES**2 and n <= most
+    return members * n**2 >= _LEAST_THREADED_SITES**2 and n <= _MOST_THREADED_SITES
 
 
 def most_workers() -> int:
@@ -140,7 +141,7 @@ def route_of_networks(
         return "traced"
     if not is_staged(values):
         return "host"
-    return "callback" if most_sites <= _MOST_STACKED_SITES else "traced"
+    return "callback" if most_sites <= MOST_HOST_ROWS else "traced"
 
 
 class Batching(NamedTuple):
