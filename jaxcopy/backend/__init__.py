@@ -20,7 +20,6 @@ from jaxcopy.backend.arrays import (
     matmul,
     overwrite,
     put,
-    rounding,
     transposed,
     weighted_columns,
 )
@@ -48,14 +47,13 @@ from jaxcopy.backend.loops import (
     while_loop,
 )
 from jaxcopy.backend.namespace import is_on_host, is_staged, on_host, xp
-from jaxcopy.backend.threads import blas_threads_for, one_blas_thread
+from jaxcopy.backend.threads import one_blas_thread
 
 __all__ = [
     "MOST_ROWS_FOR_ONE_CORE",
     "Deferrable",
     "Engine",
     "Hardware",
-    "blas_threads_for",
     "bounded_loop",
     "compiled",
     "cond",
@@ -82,7 +80,6 @@ __all__ = [
     "prefers_device",
     "pretending",
     "put",
-    "rounding",
     "scan",
     "select",
     "shortcut",

@@ -70,11 +70,6 @@ def weighted_columns(weights: Any, blocks: Any) -> Array:
     return np.einsum("nk,nik->ik", weights, blocks) if is_on_host() else (weights[:, None, :] * blocks).sum(0)
 
 
-def rounding() -> float:
-    """The spacing at 1 of the floats in use, which on the host are float64 whatever the working precision."""
-    return float(xp.finfo(xp.result_type(float)).eps)
-
-
 def log_sum_exp(logs: Any) -> Array:
     """log(sum(exp(logs))), for terms beyond the range of the floats."""
     largest = logs.max()

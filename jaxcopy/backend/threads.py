@@ -2,13 +2,8 @@
 
 import functools
 import threading
-from contextlib import AbstractContextManager, nullcontext
 
 from threadpoolctl import ThreadpoolController
-
-from jaxcopy.backend.devices import MOST_ROWS_FOR_ONE_CORE
-
-_LEAST_THREADED_BY_BLAS = 26  # LAPACK's `eigh` starts threads from here on.
 
 
 class _OneBlasThread:
@@ -35,8 +30,3 @@ class _OneBlasThread:
 
 
 one_blas_thread = _OneBlasThread()
-
-
-def blas_threads_for(size: int) -> AbstractContextManager[None]:
-    """One for `size` x `size` arrays that gain nothing from more, and on a busy machine lose severalfold."""
-    return one_blas_thread if _LEAST_THREADED_BY_BLAS <= size <= MOST_ROWS_FOR_ONE_CORE else nullcontext()

@@ -13,14 +13,13 @@ from jaxcopy.checks import non_negative
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules.modes import Rates
 from jaxcopy.linalg.exponential import BASIS
-from jaxcopy.linalg.linear_solve import Solved, relative_size
-from jaxcopy.model.model import Model, require_model
+from jaxcopy.linalg.linear_solve import relative_size
+from jaxcopy.model.model import Model, in_units_of_m, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import derivative_tolerance, tolerance
-from jaxcopy.solvers.evolution import evolved
-from jaxcopy.solvers.linear_system import by_either_resolvent, require_room
-from jaxcopy.solvers.plan.engines import dense_engine
+from jaxcopy.solvers.evolution import by_attempts, with_rescue
+from jaxcopy.solvers.plan.steady import attempts, require_room
 from jaxcopy.tracing import held_fixed, is_traced, without_derivative
 
 
@@ -61,14 +60,15 @@ def diversity(model: Model, times: Any, initial: Any = 1.0, *, rtol: float | Non
         raise ValueError("initial is not symmetric, but H_ij and H_ji are the same chance. Make them equal.")
     require_room(model, f"Finding the diversity at {len(times)} times", 3 * len(times) + BASIS)
 
-    prepared = prepare(model)
+    model = in_units_of_m(model)
+    prepared = prepare(model, strict=not is_traced(model))
     start, rising, valid = evaluate(
         _arranged, prepared.c, initial, times, prepared.unit, model.site_size, rtol
     )
-    if is_traced(model, prepared, start):
+    if is_traced(model, prepared, start, rising):
         h = _propagate(rtol, Rates.of(model, prepared), prepared, start, rising)
     else:
-        h, error = _evolve(prepared, start, rising, rtol)
+        h, error = by_attempts(prepared, start, rising, rtol, False, attempts(prepared))
         require_converged(error, rtol, "The diversity")
     return to_device(evaluate(_as_asked, h, start, times, valid, not initial.ndim, static=(4,)))
 
@@ -90,20 +90,12 @@ def _as_asked(h: Array, start: Array, times: Array, valid: Array, starts_level: 
     return h[xp.argsort(xp.argsort(times))]
 
 
-def _evolve(model: Prepared, start: Array, times: Array, rtol: float, transposed: bool = False) -> Solved:
-    def attempt(spectral: bool) -> Solved:
-        arguments = (model, start, times, rtol, spectral, transposed)
-        return dense_engine(model.size, model, start, times, rtol).run(evolved, *arguments, static=(4, 5))
-
-    return by_either_resolvent(model, attempt, rtol)
-
-
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _propagate(rtol: float, rates: Rates, model: Prepared, start: Array, times: Array) -> Array:
     """`rates` repeats what `model` holds, as the variables of differentiation."""
-    # Outside `jit`, the branch to the second resolvent would be compiled anew at each call.
-    evolve = compiled(_evolve, (3,)) if is_traced(model, start, times) else _evolve
-    return to_device(evolve(model, start, times, rtol).x)
+    if is_traced(model, start, times):
+        return compiled(with_rescue, (4,))(model, start, times, rtol, False)
+    return to_device(by_attempts(model, start, times, rtol, False, attempts(model)).x)  # A plain `grad`.
 
 
 def _propagate_forward(rtol: float, rates: Rates, model: Prepared, start: Array, times: Array) -> tuple:
@@ -131,8 +123,8 @@ def _propagate_backward(rtol: Any, saved: tuple, given: Array) -> tuple:
     ) -> tuple[tuple[Rates, Array], Array]:
         time, value, cotangent = row
         cotangent = symmetric_part(cotangent, support)
-        forward = _evolve(model, start, time * nodes, rtol).x
-        backward = _evolve(model, cotangent, time * nodes, rtol, True).x[::-1]
+        forward = with_rescue(model, start, time * nodes, rtol, False)
+        backward = with_rescue(model, cotangent, time * nodes, rtol, True)[::-1]
 
         def integral(stride: int) -> Rates:
             def form(rates: Rates) -> Array:

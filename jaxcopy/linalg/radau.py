@@ -33,7 +33,7 @@ def _rule(stages: int) -> tuple[Any, ...]:
 
     Then the second matrix's eigenvalues and right and left vectors: one of each conjugate pair.
     """
-    nodes = np.append(legendre.legroots([0] * (stages - 1) + [-1, 1])[:-1], 1)
+    nodes = np.append(legendre.legroots([0] * (stages - 1) + [-1, 1]).real[:-1], 1)
     fit = np.linalg.inv(legendre.legvander(np.append(-1, nodes), stages))[:, 1:]
     derivative = 2 * legendre.legval(nodes, legendre.legder(fit)).T
     values, vectors = np.linalg.eig(derivative)

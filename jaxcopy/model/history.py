@@ -3,11 +3,10 @@
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import evaluate, to_device, xp
+from jaxcopy.backend import evaluate, to_device, unsent, xp
 from jaxcopy.checks import on_device, per_site
 from jaxcopy.errors import UndefinedError
 from jaxcopy.model.epochs.demes import epochs_of, warn_of_ordered_events
@@ -49,7 +48,7 @@ class History:
     @property
     def start_times(self) -> Array:
         """How long ago the younger end of each epoch is. The first is 0, and the last epoch has no end."""
-        return to_device(evaluate(_stacked, [epoch.start.rounded for epoch in self._epochs]))
+        return to_device(evaluate(_stacked, [epoch.start for epoch in self._epochs]))
 
     @classmethod
     def from_demes(cls, graph: "demes.Graph") -> "History":
@@ -123,7 +122,7 @@ class History:
             )
         labels, entries = _matched([model.labels if isinstance(model, Model) else None for model in models])
         epochs = (
-            Epoch(jax.tree.map(on_device, starts[k]), rates, c, None, entries[k], reversible)
+            Epoch(starts[k], rates, c, None, entries[k], reversible)
             for k, (rates, c, reversible) in enumerate(stages)
         )
         return cls(tuple(epochs), labels)
@@ -166,8 +165,8 @@ def deme_numbers(history: History, pair: Any) -> tuple[int, int]:
     return labels.index(pair[0]), labels.index(pair[1])
 
 
-def _stacked(values: list[Array]) -> Array:
-    return xp.stack(values)
+def _stacked(starts: list[Moment]) -> Array:
+    return xp.stack([start.since(Moment(0.0)) for start in starts])
 
 
 def _checked_starts(start_times: Any, count: int) -> list[Moment]:
@@ -176,7 +175,7 @@ def _checked_starts(start_times: Any, count: int) -> list[Moment]:
         raise ValueError(
             f"start_times has shape {rounded.shape}. Give one time for each of the {count} models."
         )
-    rest = np.zeros(count) if rest is None else rest.astype(float)
+    rest = np.zeros(count) if rest is None else rest
     if not is_traced(rounded) and (rounded[0] != 0 or (np.diff(rounded + rest) <= 0).any()):
         raise ValueError(
             f"start_times is {(rounded + rest).tolist()!r:.80}, but must rise from 0. Put the present model "
@@ -192,10 +191,10 @@ def _stage(model: Any) -> tuple[Matrix, Array, bool]:
         c, site_size, reversible = per_site("c", model[1], rates.size, infinite=True), 1.0, False
     else:
         require_model(model)
+        model = unsent(model)
         rates, c, site_size, reversible = stored_rates(model), model.c, model.site_size, model.reversible
-    rates = rates if is_traced(rates) else to_device(rates)
     values, c = evaluate(_rates_per_time, rates, site_size), evaluate(_c_per_time, c, site_size)
-    return rates.with_values(to_device(values)), to_device(c), reversible
+    return rates.with_values(values), c, reversible
 
 
 def _rates_per_time(rates: Matrix, site_size: Array) -> Array:
@@ -210,7 +209,7 @@ def _matched(orders: list[Labels | None]) -> tuple[Labels | None, list[Array | N
     """The sites' labels, and for each epoch the matrix that takes them into its own order."""
     given = [order for order in orders if order is not None]
     named = [order for order in given if order != tuple(range(len(order)))]
-    entries: list[Array | None] = [None] * len(orders)
+    entries: list[Any] = [None] * len(orders)
     if not named:
         return None, entries
     labels = previous = named[0]
@@ -226,6 +225,6 @@ def _matched(orders: list[Labels | None]) -> tuple[Labels | None, list[Array | N
             raise ValueError(f"models[{k}] has no site {lost!r}. Give every model the same labels.")
         if order != previous:
             position = {label: i for i, label in enumerate(order)}
-            entries[k] = on_device(np.eye(len(order))[[position[label] for label in previous]])
+            entries[k] = np.eye(len(order))[[position[label] for label in previous]]
         previous = order
     return labels, entries

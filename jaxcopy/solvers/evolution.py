@@ -1,15 +1,22 @@
 """exp(t B) applied to a symmetric array, for `diversity` and for the stiff epochs of a history."""
 
+import functools
+from collections.abc import Sequence
+
+import numpy as np
 from jax import Array
 
-from jaxcopy.backend import rounding, xp
+from jaxcopy.backend import to_host, try_in_turn, xp
+from jaxcopy.backend.rescue import rescued
 from jaxcopy.linalg.arnoldi import LinearMap
 from jaxcopy.linalg.exponential import evolve
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.prepared import Prepared
-from jaxcopy.operators.pairs import open_pairs, symmetric_part
+from jaxcopy.operators.pairs import symmetric_part
+from jaxcopy.precision import epsilon
 from jaxcopy.solvers.linear_system import solve_pairs
 from jaxcopy.solvers.plan.history import events_by_products
+from jaxcopy.solvers.plan.steady import Attempt, attempts
 from jaxcopy.solvers.reduction.resolvent import general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
 
@@ -31,7 +38,7 @@ def evolved(
     flattened, and followed by a constant 1 that feeds the source in.
     """
     spectrum, pairs = symmetric_spectrum(model) if spectral else None, model.pairs(transposed=transposed)
-    within = open_pairs(model.c) if support is None else support
+    within = model.open_pairs if support is None else support
 
     def square(x: Array) -> Array:
         return x if source is None else x[..., :-1].reshape(*x.shape[:-1], *start.shape)
@@ -41,22 +48,59 @@ def evolved(
 
     def resolvent_at(shift: Array) -> LinearMap:
         inverse = spectral_resolvent(model, spectrum, shift) if spectrum else general_resolvent(model, shift)
-        inverse, goal = inverse.T if transposed else inverse, xp.maximum(rtol / 100, 16 * rounding())
+        inverse, goal = inverse.T if transposed else inverse, xp.maximum(rtol / 100, 16 * epsilon())
 
         def resolve(x: Array) -> Array:
             b = symmetric_part(shift * square(x) + (0 if source is None else x[-1] * source), within)
             y, error = solve_pairs(model, inverse, shift, b, goal, transposed=transposed, support=support)
             # A vector of fast modes all but vanishes here. What is left is no better than its rounding.
-            only_rounding = error * xp.abs(y).max() <= 16 * rounding() * xp.abs(x).max()
+            only_rounding = error * xp.abs(y).max() <= 16 * epsilon() * xp.abs(x).max()
             y = xp.where((error <= rtol / 4) | only_rounding, y * within, xp.nan)
             return y if source is None else xp.append(y, x[-1])
 
         return resolve
 
     first = start.astype(float) if source is None else xp.append(start, 1)
-    fastest, scale = model.fastest + rounding(), xp.where(first.any(), xp.abs(first).max(), 1)
+    fastest, scale = model.fastest + epsilon(), xp.where(first.any(), xp.abs(first).max(), 1)
     short = events_by_products(model.size, rtol) / fastest
     times = xp.where(model.valid, times, 0).astype(float)
     x = evolve(apply, resolvent_at, first / scale, times, fastest=fastest, short=short, rtol=rtol / 4)
     x = xp.where(model.error <= rtol, scale * square(x), xp.nan)
     return Solved(x, xp.where(xp.isnan(x).any(), xp.inf, xp.zeros(())))
+
+
+def by_attempts(
+    model: Prepared,
+    start: Array,
+    times: Array,
+    rtol: Array | float,
+    transposed: bool,
+    plan: Sequence[Attempt],
+) -> Solved:
+    """`evolved` by each attempt in turn, until one meets `rtol`."""
+
+    def attempt(step: Attempt, _: Solved | None = None) -> Solved:
+        options, size = (times, rtol, step.is_spectral, transposed), model.size
+        if step.rows is None:
+            return step.engine.run(evolved, model, start, *options, static=(4, 5))
+        padded = model.padded(step.rows, dense=True), np.pad(start, (0, step.rows - size))
+        x, error = step.engine.run(evolved, *padded, *options, static=(4, 5))
+        return Solved(to_host(x)[:, :size, :size], error)
+
+    later = [functools.partial(attempt, step) for step in plan[1:]]
+    return try_in_turn(attempt(plan[0]), later, lambda found: (model.error <= rtol) & (found.error > 0))
+
+
+def with_rescue(model: Prepared, start: Array, times: Array, rtol: Array, transposed: bool) -> Array:
+    """For a program, which holds one attempt. The host rescues a miss; an exported program holds the rest."""
+    (first, *spare), in_numpy = attempts(model), attempts(model, numpy_only=True)
+
+    def again(plan: list[Attempt], found: Solved, problem: tuple) -> Solved:
+        return by_attempts(*problem, transposed, plan) if plan else found  # type: ignore[call-arg]
+
+    found = evolved(model, start, times, rtol, first.is_spectral, transposed)
+    missed, fallbacks = (
+        (model.error <= rtol) & (found.error > 0),
+        (functools.partial(again, plan) for plan in (in_numpy, spare)),
+    )
+    return rescued(found, missed, (model, start, times, rtol), *fallbacks).x

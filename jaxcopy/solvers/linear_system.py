@@ -1,38 +1,15 @@
-"""Accurate solutions of (shift + u_i + u_j - B) x = b, and the choice of resolvent behind them."""
+"""Accurate solutions of (shift + u_i + u_j - B) x = b."""
 
 from collections.abc import Callable
 
 from jax import Array
 
-from jaxcopy.backend import blas_threads_for, shortcut, try_in_turn, xp
+from jaxcopy.backend import shortcut, try_in_turn, xp
 from jaxcopy.linalg.linear_solve import Solved, refine
-from jaxcopy.memory import dense_bytes, device_memory, require_memory
-from jaxcopy.model.model import Model
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.precision import inner_solve, smallest_tracked_entry, tight_inner_solve
 from jaxcopy.progress import report
 from jaxcopy.solvers.reduction.resolvent import Resolvent
-
-_SPECTRAL_ARRAYS, _GENERAL_ARRAYS = 16, 40  # The N x N arrays that a solve holds at its peak.
-
-
-def require_room(model: Model, what: str, further_arrays: int = 0) -> None:
-    arrays = further_arrays + (_SPECTRAL_ARRAYS if model.reversible else _GENERAL_ARRAYS)
-    require_memory(
-        dense_bytes(model.num_sites, arrays), f"{what} on {model.num_sites:,} sites", "Use a smaller problem."
-    )
-
-
-def by_either_resolvent(model: Prepared, attempt: Callable[[bool], Solved], rtol: float) -> Solved:
-    """`attempt(spectral)`: with the spectral resolvent if it applies, and then with the general one."""
-    spectral = model.reversible and model.size > 1
-    has_second = spectral and dense_bytes(model.size, _GENERAL_ARRAYS) <= device_memory()
-    with blas_threads_for(model.size):
-        return try_in_turn(
-            attempt(spectral),
-            [lambda _: attempt(False)] * has_second,
-            lambda found: (model.error <= rtol) & ~(found.error <= rtol),
-        )
 
 
 def either_killed(killing: Array | None) -> Array:

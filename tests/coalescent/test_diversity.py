@@ -58,6 +58,14 @@ def test_diversity(rates, c):
     )
 
 
+@pytest.mark.slow
+def test_diversity_of_nearby_sizes_on_a_card(pretend_card):
+    for size in 7, 8:
+        rates, c = random_rates(size, size, reversible=True), random_c(1, size)
+        found = jc.diversity(jc.Model.from_rates(rates, c), [500.0])[0]
+        assert_close(found, reference.diversity(rates, c, 500.0), 1e-9)
+
+
 def test_diversity_at_times_that_no_stepping_could_reach():
     model = jc.Model.from_rates(MODELS["reversible"][0], c=1e-9)
     mode = jc.quasistationary(model)

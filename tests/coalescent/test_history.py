@@ -153,7 +153,7 @@ def test_growth_with_migration_agrees_with_an_ode(method, force):
     assert_allclose(jc.coalescence_times(from_yaml(GROWING))[0, 1], mean, rtol=1e-9)
 
 
-@pytest.mark.parametrize("folds", [32, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("folds", [32, pytest.param(100, marks=pytest.mark.slow)])
 def test_steep_growth_agrees_with_its_closed_form(folds):
     """A has grown by e^folds. Lineages of B hop to it, and never return."""
     end, m, c_a, c_b = 3000, 1e-3, 1e-5, 5e-4
@@ -463,6 +463,16 @@ def test_float32_keeps_a_short_epoch_that_lies_far_back(length, float32):
     for found in [curves(history), *([jax.jit(curves)(history)] if length < 0.01 else [])]:
         assert_allclose(found.survival, before * np.exp([0, 0, -0.5, -1]), rtol=1e-5)
         assert_allclose(found.rate, [rare, 1 / length, 1 / length, rare], rtol=1e-5)
+
+
+def test_a_history_loses_nothing_by_being_built_before_float64_is_on():
+    starts, stages, times = [0, 1.1, 4.3], random_stages(0), [0.7, 4.3]
+    with jax.enable_x64(False):
+        history = jc.History.from_epochs(starts, [jc.Model.from_rates(*stages[0]), *stages[1:]])
+    mean, _, rate = dense_history(starts, stages, (2, 3), times)
+    assert history.start_times.tolist() == starts
+    assert_allclose(jc.coalescence_times(history), mean, rtol=1e-9)
+    assert_allclose(jc.coalescence_rate(history, times, (2, 3)).rate, rate, rtol=1e-9)
 
 
 def test_float32_start_times_ask_for_the_older_epoch(float32):

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopy.backend import to_device
 from jaxcopy.model.epochs.epoch import Epoch, Growth, Moment
 from jaxcopy.model.epochs.reach import reachable
 from jaxcopy.operators.entries import checked_square
@@ -42,7 +41,7 @@ def epochs_of(graph: Any, sampled: Collection[str] = ()) -> tuple[tuple[Epoch, .
             Growth(1 / (2 * old), linear) if (young != old).any() else None,
             None if np.array_equal(entry, np.eye(len(entry))) else entry,
         )
-        epochs.append(to_device(epoch))
+        epochs.append(epoch)
     return tuple(epochs), labels
 
 

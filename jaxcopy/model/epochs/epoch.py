@@ -30,7 +30,8 @@ class Moment(NamedTuple):
             exact = np.zeros(part.shape) if is_traced(part) else np.asarray(part, np.float64)
             return exact - exact.astype(float_type())
 
-        rounded, rest = non_negative(name, times), np.asarray(jax.tree.map(lost, times), float_type())
+        rounded = non_negative(name, times).astype(float_type())
+        rest = np.asarray(jax.tree.map(lost, times))
         came_rounded = any(getattr(part, "dtype", None) == np.float32 for part in jax.tree.leaves(times))
         return cls(rounded, None if came_rounded and not rest.any() else rest)
 
@@ -38,7 +39,9 @@ class Moment(NamedTuple):
         """How much further back this lies. A rounded time that equals the rounded start is that start."""
         gap = xp.asarray(self.rounded, float) - xp.asarray(start.rounded, float)
         other = 0.0 if start.rest is None else start.rest
-        return gap + held_fixed(xp.where(gap == 0, 0, -other) if self.rest is None else self.rest - other)
+        rest = xp.where(gap == 0, 0, -other) if self.rest is None else self.rest - other
+        # A transformation may have rounded one of two equal rests to float32.
+        return gap + held_fixed(xp.where(xp.abs(rest) <= 2e-7 * xp.abs(other), 0, rest))
 
 
 class Growth(NamedTuple):
@@ -51,7 +54,10 @@ class Growth(NamedTuple):
 
 @pytree
 class Epoch:
-    """Time runs into the past from the younger end, and the site size is already divided out of the rates."""
+    """Time runs into the past from the younger end, and the site size is already divided out of the rates.
+
+    Known values stay NumPy's, in float64 whatever the working precision.
+    """
 
     start: Moment
     rates: Matrix

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopy.backend import rounding
 from jaxcopy.linalg.null_vector import log_null_vector
 from jaxcopy.model.epochs.epoch import Epoch
 from jaxcopy.model.model import Model
@@ -14,6 +13,7 @@ from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.operators.components import within_components
 from jaxcopy.operators.generator import exit_rates
 from jaxcopy.operators.matrices import Matrix
+from jaxcopy.precision import epsilon
 from jaxcopy.solvers.evolution import evolved
 from jaxcopy.solvers.history.progress import Progress
 from jaxcopy.solvers.plan.history import TIMES_AT_ONCE
@@ -82,7 +82,7 @@ def path(epoch: Epoch, start: Progress, possible: Any, times: Any, rtol: Any, is
         limit = now + _LONGEST_DECAY / rate
         targets = [time for time in waiting[:TIMES_AT_ONCE] if time <= limit] or [limit]
         # The rounding of the transpose leaks alike in both runs, so comparing them would not show it.
-        if transposed and rounding() / 2 * epoch.fastest() * targets[-1] > rtol:
+        if transposed and epsilon() / 2 * epoch.fastest() * targets[-1] > rtol:
             return
         x, spans = phi / weights, np.array(targets) - now
         found = weights * _run(model, x, spans, rtol, is_check, transposed=transposed, support=possible)

@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import bounded_loop, cond, inner, rounding, xp
+from jaxcopy.backend import bounded_loop, cond, inner, xp
 from jaxcopy.model.epochs.epoch import Epoch
 from jaxcopy.operators.pairs import open_pairs, with_diagonal
+from jaxcopy.precision import epsilon
 from jaxcopy.solvers.history.progress import Progress
 from jaxcopy.solvers.plan.history import events_per_step
 from jaxcopy.tracing import held_fixed
@@ -79,7 +80,7 @@ def _summed(epoch: Epoch, x: Array, step: _Step, fractions: Array | None) -> tup
     pairs = epoch.pairs(step.start, transposed=fractions is not None, shift=step.fastest)
     length, support, hazards = step.end - step.start, open_pairs(epoch.c), epoch.hazards(step.start)
     coefficients = None if epoch.growth is None else _taylor_coefficients(epoch, step)
-    events, digits, tiny = length * step.fastest, -math.log(rounding()), xp.finfo(x.dtype).tiny / rounding()
+    events, digits, tiny = length * step.fastest, -math.log(epsilon()), xp.finfo(x.dtype).tiny / epsilon()
     # The terms go as a Poisson distribution of mean `events`. So many reach past its tail.
     fewest = held_fixed(events + xp.sqrt(2 * digits * events) + 0.75 * digits)
 
@@ -101,7 +102,7 @@ def _summed(epoch: Epoch, x: Array, step: _Step, fractions: Array | None) -> tup
         settled = cond(
             order < fewest,
             lambda: xp.asarray(False),
-            lambda: ~(xp.abs(term) > rounding() * xp.abs(total) + tiny).any(),
+            lambda: ~(xp.abs(term) > epsilon() * xp.abs(total) + tiny).any(),
         )
         return _Series(order, term, total, powers, readings, diagonals, settled)
 
@@ -111,7 +112,7 @@ def _summed(epoch: Epoch, x: Array, step: _Step, fractions: Array | None) -> tup
     first = _Series(xp.zeros(()), x, x, powers, readings, diagonals, xp.asarray(False))
     series = bounded_loop(lambda series: ~series.settled, add_term, first, *_TRACED_LOOP)
     # Rounding moves each decay rate by a few units in the last place of the fastest.
-    return series, held_fixed(xp.where(series.settled & (length > 0), rounding() * (4 + 2 * events), xp.inf))
+    return series, held_fixed(xp.where(series.settled & (length > 0), epsilon() * (4 + 2 * events), xp.inf))
 
 
 def _marched(take_step: Callable, found: Progress, until: Array, allowed: Array) -> Progress:

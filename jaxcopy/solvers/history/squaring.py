@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import bounded_loop, matmul, rounding, xp
+from jaxcopy.backend import bounded_loop, matmul, xp
 from jaxcopy.linalg.exponential import poisson_mixture
 from jaxcopy.model.epochs.epoch import Epoch
 from jaxcopy.operators.generator import generator
 from jaxcopy.operators.pairs import open_pairs
+from jaxcopy.precision import epsilon
 from jaxcopy.solvers.history.progress import Progress
 from jaxcopy.tracing import held_fixed
 
@@ -135,7 +136,7 @@ def _passage(epoch: Epoch, starts: Array, times: Array) -> tuple[_Passage, Array
     )
     end = bounded_loop(unfinished, double, first, _MOST_TRACED_SQUARINGS)
     # A few roundings for the series, and two more for each squaring.
-    error = rounding() * (8 + 2 * xp.log2(1 + steps.max()))
+    error = epsilon() * (8 + 2 * xp.log2(1 + steps.max()))
     return end.found, xp.where((end.steps == 0).all(), error, xp.inf)
 
 

@@ -12,11 +12,12 @@ from collections.abc import Sequence
 import jax
 from jax import Array
 
-from jaxcopy.backend import evaluate, matmul, rounding, xp
+from jaxcopy.backend import evaluate, matmul, xp
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.epochs.epoch import Epoch, Moment
 from jaxcopy.model.validation import valid_numbers
 from jaxcopy.operators.pairs import open_pairs, symmetric_part
+from jaxcopy.precision import epsilon
 from jaxcopy.solvers.history import series, squaring, stiff
 from jaxcopy.solvers.history.progress import Progress
 from jaxcopy.solvers.plan import history as plan
@@ -29,7 +30,8 @@ def mean_times(epochs: Sequence[Epoch], oldest: Array, rtol: float) -> Solved:
     """T_ij at present, from those within the oldest epoch."""
     found = Solved(oldest, evaluate(_nan_unless_present, epochs[0].start))
     for epoch, older in reversed(list(itertools.pairwise(epochs))):
-        found = evaluate(_recede, epoch, older.start, found, older.entry, rtol)
+        given = (epoch, older.start, found, older.entry)
+        found = plan.engine(given).run(_recede, *given, rtol)
     return found
 
 
@@ -38,7 +40,7 @@ def curves(epochs: Sequence[Epoch], pair: tuple[int, int], times: Moment, rtol: 
     plan.require_room_for_curves(epochs, times)
     found = evaluate(_present, epochs[0].start, times.rounded, epochs[0].size, pair, static=(2, 3))
     for epoch, end in zip(epochs, [*(older.start for older in epochs[1:]), Moment(math.inf)], strict=True):
-        found = evaluate(_advance, epoch, end, found, times, rtol)
+        found = plan.engine(epoch, end, found, times).run(_advance, epoch, end, found, times, rtol)
     return found
 
 
@@ -93,4 +95,4 @@ def _advance(epoch: Epoch, end: Moment, found: Progress, times: Moment, rtol: Ar
     found = _METHODS[plan.method(epoch, until)].advance(epoch, found, until, allowed)
     # exp turns the rounding of a logarithm into a relative error, until it underflows.
     decay = xp.where(until > 0, xp.minimum(-found.log_reached, -xp.log(xp.finfo(phi.dtype).tiny)), 0)
-    return found._replace(error=held_fixed(found.error + 2 * rounding() * decay))
+    return found._replace(error=held_fixed(found.error + 2 * epsilon() * decay))

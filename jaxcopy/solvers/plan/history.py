@@ -8,12 +8,13 @@ from typing import Any, Literal
 
 from jax import Array
 
-from jaxcopy.backend import is_on_host, rounding, xp
+from jaxcopy.backend import Engine, is_on_host, xp
 from jaxcopy.errors import ConvergenceError
 from jaxcopy.linalg.exponential import BASIS
 from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.model.epochs.epoch import Epoch, Moment
 from jaxcopy.operators.generator import exit_rates
+from jaxcopy.precision import epsilon, is_double
 from jaxcopy.tracing import is_traced
 
 TIMES_AT_ONCE = 12  # For one Krylov basis of a history. Each takes three N x N arrays.
@@ -23,6 +24,11 @@ _IMPLICIT_EVENTS = 8000  # So many products cost about as much as two runs of an
 _MOST_EVENTS = 1e6  # Minutes of products on a few demes.
 _MOST_WORK = 2e10  # Events times N^2: a quarter of an hour of them on many.
 _SERIES_ARRAYS, _KRYLOV_ARRAYS = 12, 40 + BASIS + 3 * TIMES_AT_ONCE  # N x N arrays at the peak.
+
+
+def engine(*values: Any) -> Engine:
+    """For one epoch. Known values are never worth compiling: each epoch would need a program of its own."""
+    return Engine("traced") if is_traced(values) else Engine("numpy", double=True)
 
 
 def method(epoch: Epoch, until: Array) -> Literal["series", "squaring", "stiff"]:
@@ -56,7 +62,7 @@ def events(epoch: Epoch, until: Any) -> Any:
 
 def events_per_step() -> int:
     """Of the series. Its terms grow to exp(events), far from overflow."""
-    return 64 if rounding() < 1e-10 else 16
+    return 64 if is_double() else 16
 
 
 def margin(epoch: Epoch, until: Any) -> Any:
@@ -69,12 +75,12 @@ def margin(epoch: Epoch, until: Any) -> Any:
 
 def series_affords(epoch: Epoch, until: Any, rtol: Any) -> bool:
     """Whether it would end soon enough, and with its rounding within `rtol`."""
-    return events(epoch, until) <= min(_most_events(epoch), rtol / rounding() / 2)
+    return events(epoch, until) <= min(_most_events(epoch), rtol / epsilon() / 2)
 
 
 def events_by_products(size: int, rtol: Array) -> Array:
     """So many cost less than one Krylov basis of resolvents, and their rounding stays within `rtol`."""
-    return xp.minimum(50 + size, rtol / rounding() / 8)
+    return xp.minimum(50 + size, rtol / epsilon() / 8)
 
 
 def require_room_for_curves(epochs: Sequence[Epoch], times: Moment) -> None:
