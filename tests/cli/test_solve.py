@@ -182,7 +182,7 @@ def test_p_and_q_that_do_not_fit_in_memory_are_a_failure(run, network, tmp_path,
     code, _, _ = run(network, "--out", tmp_path)
     result = json.loads((tmp_path / "result.json").read_text())
     assert code == 1 and result["files"] == ["stationary.csv"]
-    assert "the device has 1.0 kB" in result["failed"]["P and Q"]
+    assert "has 1.0 kB" in result["failed"]["P and Q"]
 
 
 @pytest.mark.parametrize(

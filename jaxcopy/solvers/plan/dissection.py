@@ -124,10 +124,10 @@ def least_bytes(size: int, random_links: float = 0) -> float:
 
 
 def _bytes(tree: Tree) -> tuple[float, float]:
-    """What all sweeps share, and what each holds: two blocks and two sets of rows for each front."""
+    """What all sweeps share (a real factorisation, and the layout), and what each holds."""
     inner, border = np.array([(len(front.inner), len(front.border)) for front in tree.fronts], float).T
     blocks, rows = (inner + border) ** 2, inner @ (inner + border)
-    return least_bytes(len(tree.order)) + 32 * rows, 40 * (blocks.sum() + rows) + 100 * blocks.max()
+    return least_bytes(len(tree.order)) + 32 * rows + 20 * blocks.sum(), 110 * rows + 100 * blocks.max()
 
 
 def _products(inner: int, border: int) -> int:

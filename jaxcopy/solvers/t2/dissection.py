@@ -62,6 +62,8 @@ class _Root(NamedTuple):
     flux_error: Any = np.inf
     """Squared, in the norm of K."""
     rounding: Any = 0.0
+    share: Any = 1.0
+    """Of the rate, that rests on the poles."""
     mixed_norm: Any = 0.0
     found: Any = None
 
@@ -95,7 +97,8 @@ def solve(model: Prepared, request: Request, find_setup: Callable[[], Setup | No
     flux_goal = float(request.slopes_rtol / 4) ** 2 if with_slopes else np.inf
     with ThreadPoolExecutor(setup.threads) as pool:
         for number in range(_MOST_PASSES):
-            accuracy = min((_FIRST, goal ** (2 / 3), goal / 2)[min(number, 2)], _FIRST)
+            final = 0.6 * goal / root.share  # The poles may take most of the error.
+            accuracy = min((_FIRST, final ** (2 / 3), final)[min(number, 2)], _FIRST)
             root = improve(root, accuracy, min(goal / 10, flux_goal / 2))
             goal = max(asked, 2 * root.rounding)  # No pass removes that.
             if not (root.error > goal or root.flux_error > flux_goal):
@@ -130,7 +133,7 @@ class _Passes:
             rough = np.minimum(smooth, 1 / (2 * self._parting))
             self._inverse = diagonal_inverse(pairs, 1 / (1 / self._c + np.sqrt(smooth * rough)))
             self._largest_inverse = 1 / (1 / self._c + rough)
-        coarse, negligible = max(accuracy, _COARSE), max(negligible, (response.error / energy) ** 2 / 10)
+        coarse, negligible = max(accuracy, _COARSE), max(negligible, (response.error / energy) ** 2)
         found, corrected, left = self._corrected(Products.of(root.flux, image), rate, coarse, negligible)
 
         scale = found.mixture[0] ** 2 / energy
@@ -142,7 +145,8 @@ class _Passes:
         rounding = rounding + self._modes.error + 64 * EPSILON
         error = of_poles + 2 * coarse * corrected + left + abs(rate / new - 1) * bound + of_newton + rounding
         flux_error = of_poles * accuracy + coarse**2 * corrected + left + of_newton
-        return _Root(new, found.flux + found.correction, error, flux_error, rounding, mixed_norm, found)
+        flux, share = found.flux + found.correction, max(scale * (root.flux @ response.fast) / new, 0.1)
+        return _Root(new, flux, error, flux_error, rounding, share, mixed_norm, found)
 
     def _corrected(
         self, known: Products, rate: Any, coarse: float, negligible: float

@@ -73,82 +73,96 @@ def _order(links: scipy.sparse.csr_array) -> np.ndarray:
     try:
         import pymetis
     except ImportError:  # It has no wheels for Windows, or for Linux on ARM.
-        # SuperLU's order of least degree does almost as well, though hubs slow it. Its factors are dropped.
+        # SuperLU's order of least degree costs up to half more, and hubs slow it. Its factors are dropped.
         dominant = (scipy.sparse.eye_array(links.shape[0]) + links.sign() * (0.1 / links.shape[0])).tocsc()
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         return np.argsort(scipy.sparse.linalg.spilu(dominant, drop_tol=1, **options).perm_c)
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(links.indptr, links.indices))[0])
+    # The best of four cuts, which may be uneven, saves a tenth of the work on a lattice.
+    graph, options = pymetis.CSRAdjacency(links.indptr, links.indices), pymetis.Options(nseps=4, ufactor=400)
+    return np.asarray(pymetis.nested_dissection(graph, options=options)[0])
 
 
 class Batch(NamedTuple):
-    """Fronts of one shape, whose square blocks lie side by side in the workspace."""
+    """Fronts of one shape. Each owns the entries in the rows and the columns of its inner sites."""
 
-    span: slice
+    start: int
     sites: np.ndarray
     """(fronts, inner): padding is the site N."""
-    rows: np.ndarray
-    columns: np.ndarray
-    """(fronts, border): entry (i, j) of a border lies in its parent's block at rows[i] + columns[j]."""
+    border: np.ndarray
+    """(fronts, border, border): the places of the entries between border sites, which later fronts own."""
     has_children: bool
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The number of fronts, and of the inner and border sites of each."""
-        return *self.sites.shape, self.rows.shape[1]  # type: ignore[return-value]
+        return *self.sites.shape, self.border.shape[1]  # type: ignore[return-value]
 
-    def in_parents(self) -> np.ndarray:
-        return self.rows[:, :, None] + self.columns[:, None, :]
+    @property
+    def stop(self) -> int:
+        count, n, b = self.shape
+        return self.start + count * n * (n + 2 * b)
+
+    def blocks(self, workspace: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Views of the inner sites' whole rows, and of their columns in the border's rows."""
+        count, n, b = self.shape
+        middle = self.start + count * n * (n + b)
+        rows, columns = workspace[self.start : middle], workspace[middle : self.stop]
+        return rows.reshape(count, n, n + b), columns.reshape(count, b, n)
 
 
 class Layout(NamedTuple):
+    """Where each entry lies in a flat workspace."""
+
     batches: list[Batch]
     """Children come before their parents."""
     places: np.ndarray
     values: np.ndarray
-    """The entries of the matrix, and where they go in the workspace. Padding has 1 on its diagonal."""
+    """The matrix's entries. Padding has 1 on its diagonal."""
     diagonal: np.ndarray
-    """Where each site's own entry goes."""
+    """The place of each site's own entry."""
 
 
 def lay_out(tree: Tree, matrix: scipy.sparse.csr_array) -> Layout:
     """Batch the fronts, for a symmetric matrix that is numbered in the order of elimination."""
     fronts, parents, groups, size = tree.fronts, np.array(tree.parents), _grouped(tree), len(tree.order)
-    # For each front: where its block starts, the block's side, and the sites in it with their places.
-    start, side, owner = np.zeros(len(fronts), int), np.zeros(len(fronts), int), np.zeros(size + 1, int)
-    tables, keys, columns, end = [], [], [], 0
+    # Each front gets a square table, with a row and a column for each of its sites, inner ones first.
+    corner, side, owner = np.zeros(len(fronts), int), np.zeros(len(fronts), int), np.zeros(size + 1, int)
+    members, keys, ranks, end = [], [], [], 0
     for group in groups:
         inner = _padded([fronts[k].inner for k in group], size)
-        border = _padded([sorted(fronts[k].border) for k in group], size)
-        members = np.hstack([inner, border])
-        side[group], owner[inner] = members.shape[1], group[:, None]
-        start[group] = end + members.shape[1] ** 2 * np.arange(len(group))
-        span = slice(end, end := end + members.size * members.shape[1])
-        tables.append((span, inner, border))
-        keys.append((group[:, None] * (size + 1) + members)[members < size])
-        columns.append(np.nonzero(members < size)[1])
-    key = np.concatenate(keys)
-    by_key = np.argsort(key)
-    key, column = key[by_key], np.concatenate(columns)[by_key]
+        sites = np.hstack([inner, _padded([sorted(fronts[k].border) for k in group], size)])
+        side[group], owner[inner] = sites.shape[1], group[:, None]
+        corner[group] = end + sites.shape[1] ** 2 * np.arange(len(group))
+        end += sites.size * sites.shape[1]
+        members.append((inner, sites[:, inner.shape[1] :]))
+        keys.append((group[:, None] * (size + 1) + sites)[sites < size])
+        ranks.append(np.nonzero(sites < size)[1])
+    by_key = np.argsort(key := np.concatenate(keys))
+    key, rank, tables = key[by_key], np.concatenate(ranks)[by_key], np.zeros(end, int)
 
-    def place_in(front: np.ndarray, site: np.ndarray) -> np.ndarray:
+    def places(front: np.ndarray, *ends: np.ndarray) -> np.ndarray:
         """Padding only ever adds 0 or is multiplied by 0, so any place will do for it."""
-        return np.where(site < size, column.take(key.searchsorted(front * (size + 1) + site), mode="clip"), 0)
+        row, column = (
+            np.where(site < size, rank.take(key.searchsorted(front * (size + 1) + site), mode="clip"), 0)
+            for site in ends
+        )
+        return tables[corner[front] + side[front] * row + column]
 
-    batches, padding = [], []
-    for group, (span, inner, border) in zip(groups, tables, strict=True):
-        parent = parents[group, None]
-        places, has_children = place_in(parent, border), any(fronts[k].children for k in group)
-        batches.append(Batch(span, inner, start[parent] + side[parent] * places, places, has_children))
-        member, place = np.nonzero(inner == size)
-        padding.append(start[group[member]] + (side[group[0]] + 1) * place)
+    # The tables hold places. From the root down, each front takes its border's from its parent.
+    batches, ones, start, workspace = [], [], 0, np.arange(end)
+    for group, (inner, border) in zip(groups[::-1], members[::-1], strict=True):
+        shared = places(parents[group, None, None], border[:, :, None], border[:, None, :])
+        batch = Batch(start, inner, shared, any(fronts[k].children for k in group))
+        (count, n, b), start = batch.shape, batch.stop
+        table = tables[corner[group[0]] :][: count * (n + b) ** 2].reshape(count, n + b, n + b)
+        table[:, :n], table[:, n:, :n], table[:, n:, n:] = *batch.blocks(workspace), shared
+        ones.append(table.diagonal(axis1=1, axis2=2)[:, :n][inner == size])
+        batches.append(batch)
 
-    def position(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        front = owner[np.minimum(rows, columns)]
-        return start[front] + side[front] * place_in(front, rows) + place_in(front, columns)
-
-    entries, ones, sites = matrix.tocoo(), np.concatenate(padding), np.arange(size)
-    places = np.concatenate([position(entries.row, entries.col), ones])
-    return Layout(batches, places, np.append(entries.data, np.ones(len(ones))), position(sites, sites))
+    entries, padding, sites = matrix.tocoo(), np.concatenate(ones), np.arange(size)
+    at = places(owner[np.minimum(entries.row, entries.col)], entries.row, entries.col)
+    values = np.append(entries.data, np.ones(len(padding)))
+    return Layout(batches[::-1], np.append(at, padding), values, places(owner[:-1], sites, sites))
 
 
 def _grouped(tree: Tree) -> list[np.ndarray]:

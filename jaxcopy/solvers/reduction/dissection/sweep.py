@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxcopy.backend import Engine, matmul, xp
 from jaxcopy.backend.lapack import inverse
-from jaxcopy.solvers.reduction.dissection.fronts import Batch, Layout
+from jaxcopy.solvers.reduction.dissection.fronts import Layout
 
 
 class _Eliminated(NamedTuple):
@@ -31,18 +31,18 @@ class _Eliminated(NamedTuple):
     """The conjugate of its covariance with the border's new sources."""
 
 
-def _eliminate(k: Array, half: Array, n: int) -> tuple[_Eliminated, Array, Array]:
-    """For a stack of fronts with n inner sites. Also returns K and `half` on their borders."""
-    solved = inverse(k[:, :n, :n])
-    t = matmul(solved, k[:, :n, n:])
-    sources = half[:, :n, :] + half[:, :, :n].mT.conj()
-    across = sources[:, :, n:] - matmul(sources[:, :, :n], t.conj())
-    own = matmul(matmul(solved, sources[:, :, :n]), solved.conj())
-    return (
-        _Eliminated(solved, t, own, matmul(solved, across).conj()),
-        k[:, n:, n:] - matmul(k[:, :n, n:].mT, t),
-        half[:, n:, n:] - matmul(t.mT, (sources[:, :, n:] + across) * 0.5),
+def _eliminate(k: Array, half_rows: Array, half_columns: Array) -> tuple[_Eliminated, Array, Array]:
+    """From the inner rows of a stack of fronts. Also returns what K and `half` lose on their borders."""
+    n = k.shape[1]
+    solved = inverse(k[:, :, :n])
+    t = matmul(solved, k[:, :, n:])
+    s_ii, s_ib = (
+        half_rows[:, :, :n] + half_rows[:, :, :n].mT.conj(),
+        half_rows[:, :, n:] + half_columns.mT.conj(),
     )
+    across = s_ib - matmul(s_ii, t.conj())
+    front = _Eliminated(solved, t, matmul(matmul(solved, s_ii), solved.conj()), matmul(solved, across).conj())
+    return front, matmul(k[:, :, n:].mT, t), matmul(t.mT, (s_ib + across) * 0.5)
 
 
 def _extend(front: _Eliminated, r: Array, x: Array, whole: bool) -> tuple[Array, ...]:
@@ -58,35 +58,28 @@ def _extend(front: _Eliminated, r: Array, x: Array, whole: bool) -> tuple[Array,
 
 def sweep(layout: Layout, engine_for: Callable[..., Engine], v: np.ndarray, shift: complex) -> np.ndarray:
     """The diagonal of X. The host moves the blocks about, and `engine_for(*batch.shape)` multiplies them."""
-    spaces = np.zeros((2, layout.batches[-1].span.stop), complex)  # For K and `half`, and later R and X.
-    spaces[0, layout.places] = layout.values
-    spaces[0, layout.diagonal] += shift
-    spaces[1, layout.diagonal] = v / 2
-
-    def blocks(batch: Batch) -> np.ndarray:
-        count, n, b = batch.shape
-        return spaces[:, batch.span].reshape(2, count, n + b, n + b)
+    # The first holds K and later R. The second holds `half` and later X.
+    first, second = np.zeros((2, layout.batches[0].stop), complex)
+    first[layout.places] = layout.values
+    first[layout.diagonal] += shift
+    second[layout.diagonal] = v / 2
 
     eliminated = []
     for batch in layout.batches:
-        front, *updates = engine_for(*batch.shape).run(
-            _eliminate, *blocks(batch), batch.shape[1], static=(2,)
-        )
+        run = engine_for(*batch.shape).run
+        front, *losses = run(_eliminate, batch.blocks(first)[0], *batch.blocks(second))
         eliminated.append(front)
-        places = batch.in_parents().ravel()
-        for space, update in zip(spaces, updates, strict=True):
-            np.add.at(space, places, np.asarray(update).ravel())
+        for workspace, loss in zip((first, second), losses, strict=True):
+            np.subtract.at(workspace, batch.border.ravel(), np.asarray(loss).ravel())
 
     diagonal = np.empty(len(v) + 1)
     for batch in reversed(layout.batches):
-        borders, n = spaces.take(batch.in_parents(), axis=1, mode="clip"), batch.shape[1]
-        found = engine_for(*batch.shape).run(
-            _extend, eliminated.pop(), *borders, batch.has_children, static=(3,)
-        )
+        run, n = engine_for(*batch.shape).run, batch.shape[1]
+        borders = (workspace.take(batch.border, mode="clip") for workspace in (first, second))
+        found = run(_extend, eliminated.pop(), *borders, batch.has_children, static=(3,))
         diagonal[batch.sites], *parts = map(np.asarray, found)
         if batch.has_children:
-            (r, x), (r_ii, r_ib, x_ii, x_ib) = blocks(batch), parts
-            r[:, :n, :n], r[:, :n, n:], r[:, n:, :n] = r_ii, r_ib, r_ib.mT
-            x[:, :n, :n], x[:, :n, n:], x[:, n:, :n] = x_ii, x_ib, x_ib.mT.conj()
-            r[:, n:, n:], x[:, n:, n:] = borders
+            (r, r_bi), (x, x_bi), (r_ii, r_ib, x_ii, x_ib) = batch.blocks(first), batch.blocks(second), parts
+            r[:, :, :n], r[:, :, n:], r_bi[:] = r_ii, r_ib, r_ib.mT
+            x[:, :, :n], x[:, :, n:], x_bi[:] = x_ii, x_ib, x_ib.mT.conj()
     return diagonal[:-1]
