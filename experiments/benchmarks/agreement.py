@@ -47,6 +47,7 @@ def cases(size: int = 320) -> dict[str, tuple]:
     )
     found = {name: (partial(by_method, name), undirected, 2e-9) for name in ("lanczos", "spectral", "power")}
     found |= {name: (partial(by_method, name), directed, 2e-9) for name in ("arnoldi", "inverse")}
+    found["dissection"] = (lambda model: jc.timescales(model, method="dissection").t2, networks.grid, 2e-9)
     for kind, network in {"undirected": undirected, "directed": directed}.items():
         found[f"coalescence times, {kind}"] = (jc.coalescence_times, network, 2e-9)
         found[f"diversity, {kind}"] = (partial(jc.diversity, times=[1.0, 1e3]), network, 2e-9)
