@@ -14,7 +14,7 @@ from jaxcopy.operators.entries import checked_square
 from jaxcopy.operators.matrices import store
 
 
-def epochs_of(graph: Any, sampled: Collection[str] = ()) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:
+def epochs_of(graph: Any, sampled: Collection[Any] = ()) -> tuple[tuple[Epoch, ...], tuple[str, ...]]:
     """The epochs of a graph in generations, and the demes alive at time 0: all, or those that are `sampled`.
 
     Each epoch holds only the demes that can be home to a lineage from them.
@@ -30,7 +30,7 @@ def epochs_of(graph: Any, sampled: Collection[str] = ()) -> tuple[tuple[Epoch, .
     for start, end in itertools.pairwise([*_changes(graph), math.inf]):
         jumps, rates = _jumps(graph, index, start)[occupied], _migration(graph, index, start)
         occupied = reachable(rates, jumps.any(axis=0))
-        entry = jumps[:, occupied]
+        entry: Any = jumps[:, occupied]
         young, old, linear = np.array(
             [_sizes(graph.demes[i], start, end) for i in np.flatnonzero(occupied)]
         ).T

@@ -11,7 +11,7 @@ from jaxcopy.backend import to_host
 from jaxcopy.model.epochs.epoch import Epoch
 
 
-def reachable(rates: Any, occupied: np.ndarray) -> np.ndarray:
+def reachable(rates: Any, occupied: Any) -> np.ndarray:
     """Which demes a lineage can get to from the `occupied` ones, given a dense or sparse matrix of rates."""
     links = scipy.sparse.csr_array(rates)
     return np.isfinite(dijkstra(links, indices=np.flatnonzero(occupied), unweighted=True, min_only=True))
@@ -52,7 +52,7 @@ def fates(epochs: Sequence[Epoch]) -> np.ndarray:
     sources, targets = (component[ends] for ends in links.nonzero())
     closed = np.setdiff1d(np.arange(count), sources[sources != targets])
 
-    def descendants(leading: np.ndarray) -> np.ndarray:
+    def descendants(leading: Any) -> Any:
         for epoch in reversed(epochs):
             leading = reachable(epoch.rates.to_scipy().T, leading)
             if epoch.entry is not None:

@@ -11,7 +11,7 @@ one series serves every time within its step.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -68,7 +68,7 @@ class _Series(NamedTuple):
     total: Array
     powers: Array
     """For phi, s^k at each time. For T, the term of exp(f s h), which the 1 in T' = B T + 1 becomes."""
-    readings: Array | None
+    readings: Any
     """For phi, a row for each time. It sums s^k times the total, the merging and the diagonal of y_k."""
     diagonals: Array | None
     """Under growth, those of the earlier terms, latest first."""
@@ -89,7 +89,7 @@ def _summed(epoch: Epoch, x: Array, step: _Step, fractions: Array | None) -> tup
 
     def add_term(series: _Series) -> _Series:
         order, term, diagonals, readings = series.order + 1, pairs(series.term), series.diagonals, None
-        if diagonals is not None:
+        if diagonals is not None and coefficients is not None:
             term = with_diagonal(term, xp.diag(term) - (coefficients * diagonals).sum(axis=0))
             diagonals = xp.concatenate([xp.diag(series.term)[None, :], diagonals[:-1]])
         if fractions is None:
@@ -125,7 +125,6 @@ def advance(epoch: Epoch, found: Progress, until: Array, allowed: Array) -> Prog
         step = _next_step(epoch, found.now, until)
         spans, length = found.spans(step.end), step.end - step.start
         series, error = _summed(epoch, found.x, step, spans / xp.where(length > 0, length, 1))
-        assert series.readings is not None
         mass, merging, together = series.readings[:, 0], series.readings[:, 1], series.readings[:, 2:]
         if epoch.growth is not None:
             merging = (epoch.c_at(step.start + spans) * together).sum(axis=1)

@@ -27,7 +27,7 @@ def _disagreement(one: Any, other: Any) -> Any:
 
 def recede(epoch: Epoch, start: Progress, until: Any, allowed: Any) -> Progress:
     """After Krylov, products go last. They damp the errors in the small T_ii of tiny demes."""
-    method, last = (krylov, margin(epoch, until)) if epoch.growth is None else (ode, 0)
+    method, last = (krylov, margin(epoch, until)) if epoch.growth is None else (ode, 0 * until)
     rtol = allowed - start.error
     x, check = (method.mean_times(epoch, start.x, until - last, rtol, is_check) for is_check in (False, True))
     # Larger times stay larger, so what remains of the runs' difference after the products is the error.
@@ -67,7 +67,7 @@ def advance(epoch: Epoch, start: Progress, until: Any, allowed: Any) -> Progress
         return phi, logs, rates
 
     (phi, logs, rates), (other_phi, other_logs, other_rates) = run(False), run(True)
-    error = max(
+    error: Any = max(
         _disagreement(np.exp(logs[ahead]), np.exp(other_logs[ahead])),
         _disagreement(rates[ahead], other_rates[ahead]),
         _disagreement(phi, other_phi) if until == epoch.duration else 0,  # Only an older epoch reads phi.

@@ -51,7 +51,7 @@ def _nan_unless_present(start: Moment) -> Array:
 
 def _present(start: Moment, times: Array, size: int, pair: tuple[int, int]) -> Progress:
     """The state at time 0, when the pair is surely on its two demes."""
-    phi = xp.outer(*(xp.arange(size) == deme for deme in pair)).astype(float)
+    phi = xp.outer(xp.arange(size) == pair[0], xp.arange(size) == pair[1]).astype(float)
     error = _nan_unless_present(start) + xp.where(((times >= 0) & (times < xp.inf)).all(), 0, xp.nan)
     unknown = xp.full(len(times), xp.nan)
     return Progress((phi + phi.T) / 2, error, xp.zeros(()), xp.zeros(()), unknown, unknown, unknown)
