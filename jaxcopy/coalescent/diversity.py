@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopy.backend import compiled, evaluate, to_device, xp
+from jaxcopy.backend import evaluate, to_device, xp
 from jaxcopy.checks import non_negative
 from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules.modes import Rates
@@ -18,7 +18,8 @@ from jaxcopy.model.model import Model, in_units_of_m, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.operators.pairs import open_pairs, symmetric_part
 from jaxcopy.precision import derivative_tolerance, tolerance
-from jaxcopy.solvers.evolution import by_attempts, with_rescue
+from jaxcopy.solvers.attempts import Problem, in_turn, with_rescue
+from jaxcopy.solvers.evolution import evolved
 from jaxcopy.solvers.plan.steady import attempts, require_room
 from jaxcopy.tracing import held_fixed, is_traced, without_derivative
 
@@ -68,7 +69,7 @@ def diversity(model: Model, times: Any, initial: Any = 1.0, *, rtol: float | Non
     if is_traced(model, prepared, start, rising):
         h = _propagate(rtol, Rates.of(model, prepared), prepared, start, rising)
     else:
-        h, error = by_attempts(prepared, start, rising, rtol, False, attempts(prepared))
+        h, error = in_turn(evolved, Problem(prepared, rtol, (start,), (rising,)))
         require_converged(error, rtol, "The diversity")
     return to_device(evaluate(_as_asked, h, start, times, valid, not initial.ndim, static=(4,)))
 
@@ -90,12 +91,18 @@ def _as_asked(h: Array, start: Array, times: Array, valid: Array, starts_level: 
     return h[xp.argsort(xp.argsort(times))]
 
 
+@functools.partial(jax.jit, static_argnums=4)
+def _traced(model: Prepared, start: Array, times: Array, rtol: Array, transposed: bool) -> Array:
+    found = evolved(model, start, times, rtol, transposed, attempts(model)[0].is_spectral)
+    return with_rescue(evolved, Problem(model, rtol, (start,), (times,)), transposed, found).x
+
+
 @functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
 def _propagate(rtol: float, rates: Rates, model: Prepared, start: Array, times: Array) -> Array:
     """`rates` repeats what `model` holds, as the variables of differentiation."""
     if is_traced(model, start, times):
-        return compiled(with_rescue, (4,))(model, start, times, rtol, False)
-    return to_device(by_attempts(model, start, times, rtol, False, attempts(model)).x)  # A plain `grad`.
+        return _traced(model, start, times, rtol, False)
+    return to_device(in_turn(evolved, Problem(model, rtol, (start,), (times,))).x)  # A plain `grad`.
 
 
 def _propagate_forward(rtol: float, rates: Rates, model: Prepared, start: Array, times: Array) -> tuple:
@@ -123,8 +130,8 @@ def _propagate_backward(rtol: Any, saved: tuple, given: Array) -> tuple:
     ) -> tuple[tuple[Rates, Array], Array]:
         time, value, cotangent = row
         cotangent = symmetric_part(cotangent, support)
-        forward = with_rescue(model, start, time * nodes, rtol, False)
-        backward = with_rescue(model, cotangent, time * nodes, rtol, True)[::-1]
+        forward = _traced(model, start, time * nodes, rtol, False)
+        backward = _traced(model, cotangent, time * nodes, rtol, True)[::-1]
 
         def integral(stride: int) -> Rates:
             def form(rates: Rates) -> Array:

@@ -17,10 +17,11 @@ from jaxcopy.model.model import Model, in_units_of_m, require_model
 from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.operators.pairs import symmetric_part
 from jaxcopy.precision import derivative_tolerance, epsilon, tolerance
+from jaxcopy.solvers.attempts import Problem, in_turn, with_rescue
 from jaxcopy.solvers.history.sweeps import mean_times
 from jaxcopy.solvers.linear_system import either_killed
 from jaxcopy.solvers.plan.steady import attempts, require_room
-from jaxcopy.solvers.steady import resolvent_for, steady_state, traced_steady_state
+from jaxcopy.solvers.steady import resolvent_for, steady_state
 from jaxcopy.tracing import held_fixed, is_traced
 
 
@@ -99,7 +100,7 @@ def _steady_state(model: Model, mutation_rate: Array | None, rtol: float, what: 
     if is_traced(model, prepared, mutation_rate):
         return _differentiable(model, prepared, mutation_rate, rtol)
     killing, source = evaluate(_killing_and_source, mutation_rate, model.site_size, prepared)
-    x, error = steady_state(prepared, killing, source, rtol, False, attempts(prepared))
+    x, error = in_turn(steady_state, Problem(prepared, rtol, (killing, source)))
     require_converged(error, rtol, f"The {what}")
     return to_device(x)
 
@@ -123,7 +124,8 @@ def _differentiable(model: Model, prepared: Prepared, mutation_rate: Array | Non
 
     def solve(transposed: bool, _: object, b: Array) -> Array:
         goal = jnp.maximum(rtol, derivative_tolerance() / 10) if transposed else rtol
-        x, error = traced_steady_state(prepared, resolvent, fixed, b, goal, transposed)
+        found = steady_state(prepared, fixed, b, goal, transposed, resolvent)
+        x, error = with_rescue(steady_state, Problem(prepared, goal, (fixed, b)), transposed, found)
         return jnp.where(error <= goal, x, jnp.nan)
 
     def apply(x: Array) -> Array:

@@ -1,13 +1,8 @@
 """exp(t B) applied to a symmetric array, for `diversity` and for the stiff epochs of a history."""
 
-import functools
-from collections.abc import Sequence
-
-import numpy as np
 from jax import Array
 
-from jaxcopy.backend import to_host, try_in_turn, xp
-from jaxcopy.backend.rescue import rescued
+from jaxcopy.backend import xp
 from jaxcopy.linalg.arnoldi import LinearMap
 from jaxcopy.linalg.exponential import evolve
 from jaxcopy.linalg.linear_solve import Solved
@@ -16,7 +11,6 @@ from jaxcopy.operators.pairs import symmetric_part
 from jaxcopy.precision import epsilon
 from jaxcopy.solvers.linear_system import solve_pairs
 from jaxcopy.solvers.plan.history import events_by_products
-from jaxcopy.solvers.plan.steady import Attempt, attempts
 from jaxcopy.solvers.reduction.resolvent import general_resolvent, spectral_resolvent
 from jaxcopy.solvers.t1 import symmetric_spectrum
 
@@ -26,8 +20,8 @@ def evolved(
     start: Array,
     times: Array,
     rtol: Array,
+    transposed: bool,
     spectral: bool,
-    transposed: bool = False,
     support: Array | None = None,
     source: Array | None = None,
 ) -> Solved:
@@ -67,40 +61,3 @@ def evolved(
     x = evolve(apply, resolvent_at, first / scale, times, fastest=fastest, short=short, rtol=rtol / 4)
     x = xp.where(model.error <= rtol, scale * square(x), xp.nan)
     return Solved(x, xp.where(xp.isnan(x).any(), xp.inf, xp.zeros(())))
-
-
-def by_attempts(
-    model: Prepared,
-    start: Array,
-    times: Array,
-    rtol: Array | float,
-    transposed: bool,
-    plan: Sequence[Attempt],
-) -> Solved:
-    """`evolved` by each attempt in turn, until one meets `rtol`."""
-
-    def attempt(step: Attempt, _: Solved | None = None) -> Solved:
-        options, size = (times, rtol, step.is_spectral, transposed), model.size
-        if step.rows is None:
-            return step.engine.run(evolved, model, start, *options, static=(4, 5))
-        padded = model.padded(step.rows, dense=True), np.pad(start, (0, step.rows - size))
-        x, error = step.engine.run(evolved, *padded, *options, static=(4, 5))
-        return Solved(to_host(x)[:, :size, :size], error)
-
-    later = [functools.partial(attempt, step) for step in plan[1:]]
-    return try_in_turn(attempt(plan[0]), later, lambda found: (model.error <= rtol) & (found.error > 0))
-
-
-def with_rescue(model: Prepared, start: Array, times: Array, rtol: Array, transposed: bool) -> Array:
-    """For a program, which holds one attempt. The host rescues a miss; an exported program holds the rest."""
-    (first, *spare), in_numpy = attempts(model), attempts(model, numpy_only=True)
-
-    def again(plan: list[Attempt], found: Solved, problem: tuple) -> Solved:
-        return by_attempts(*problem, transposed, plan) if plan else found  # type: ignore[call-arg]
-
-    found = evolved(model, start, times, rtol, first.is_spectral, transposed)
-    missed, fallbacks = (
-        (model.error <= rtol) & (found.error > 0),
-        (functools.partial(again, plan) for plan in (in_numpy, spare)),
-    )
-    return rescued(found, missed, (model, start, times, rtol), *fallbacks).x

@@ -9,6 +9,8 @@ import reference
 from reference import assert_close, random_c, random_rates
 
 import jaxcopy as jc
+from jaxcopy.linalg.linear_solve import Solved
+from jaxcopy.solvers.evolution import evolved
 
 MODELS = {
     "reversible": (random_rates(1, reversible=True), random_c(1)),
@@ -64,6 +66,20 @@ def test_diversity_of_nearby_sizes_on_a_card(pretend_card):
         rates, c = random_rates(size, size, reversible=True), random_c(1, size)
         found = jc.diversity(jc.Model.from_rates(rates, c), [500.0])[0]
         assert_close(found, reference.diversity(rates, c, 500.0), 1e-9)
+
+
+@pytest.mark.slow
+def test_the_host_rescues_a_traced_diversity(monkeypatch):
+    def failing(model, start, times, *_):
+        if isinstance(start, jax.core.Tracer):
+            return Solved(jnp.full((len(times), *start.shape), jnp.nan), jnp.asarray(np.inf))
+        return evolved(model, start, times, *_)
+
+    monkeypatch.setattr("jaxcopy.coalescent.diversity.evolved", failing)
+    rates, times = random_rates(0, 5, reversible=True), [1.0, 300, 400]
+    found = jax.vmap(lambda c: jc.diversity(jc.Model.from_rates(rates, c), times)[1])(np.array([0.5, 2]))
+    for h, c in zip(found, [0.5, 2], strict=True):
+        assert_close(h, reference.diversity(rates, c, 300), 1e-9)
 
 
 def test_diversity_at_times_that_no_stepping_could_reach():

@@ -288,7 +288,7 @@ def test_resolvents_agree_with_squaring_on_stiff_epochs(rates, c, end, force):
 def test_resolvents_refuse_an_inexact_solve(error, is_accepted, monkeypatch):
     solve, model = evolution.solve_pairs, prepare(jc.Model.from_network(jc.ring(4), c=0.01))
     monkeypatch.setattr(evolution, "solve_pairs", lambda *given, **more: (solve(*given, **more).x, error))
-    found = evaluate(evolution.evolved, model, np.ones((4, 4)), np.array([1e3]), 1e-9, True, False)
+    found = evaluate(evolution.evolved, model, np.ones((4, 4)), np.array([1e3]), 1e-9, False, True)
     assert np.isfinite(found.x).all() == is_accepted
 
 

@@ -35,16 +35,18 @@ def _prepared(rates: Matrix, c: Any) -> Prepared:
         return dataclasses.replace(model, closed=nowhere, log_weights=weights, error=np.zeros(()))
 
 
-def _run(model: Prepared, x: Any, spans: Any, rtol: Any, is_check: bool, **options: Any) -> Any:
-    """x after each of the spans, or NaN. The options are those of `evolved`."""
+def _run(
+    model: Prepared, x: Any, spans: Any, rtol: Any, is_check: bool, transposed: bool, **more: Any
+) -> Any:
+    """x after each of the spans, or NaN. `evolved` is given the rest."""
     spectral = model.reversible and model.size > 1 and np.ptp(model.log_weights) < _WIDEST_WEIGHTS
     # An earlier first time moves the shift of the resolvent, and so gives other errors.
     times = model.unit * np.array([0.7 * spans[0]] * is_check + list(spans))
-    found: Any = evolved(model, x, times, rtol, spectral, **options).x
+    found: Any = evolved(model, x, times, rtol, transposed, spectral, **more).x
     if is_check:
         # Both runs may round alike, so this one shows what rounding could have left of larger values.
         stages = np.abs([x, *found])
-        sizes = stages.max(axis=(1, 2), keepdims=True, initial="source" in options)
+        sizes = stages.max(axis=(1, 2), keepdims=True, initial="source" in more)
         found = (found + _NOISE * sizes[1:] * (stages / sizes).max(axis=0))[1:]
     return (found + found.swapaxes(1, 2)) / 2
 
@@ -85,7 +87,7 @@ def path(epoch: Epoch, start: Progress, possible: Any, times: Any, rtol: Any, is
         if transposed and epsilon() / 2 * epoch.fastest() * targets[-1] > rtol:
             return
         x, spans = phi / weights, np.array(targets) - now
-        found = weights * _run(model, x, spans, rtol, is_check, transposed=transposed, support=possible)
+        found = weights * _run(model, x, spans, rtol, is_check, transposed, support=possible)
         masses = found.sum(axis=(1, 2))
         if not masses.min() > 0:
             return
@@ -103,7 +105,8 @@ def mean_times(epoch: Epoch, later: Any, until: Any, rtol: Any, is_check: bool) 
     model, bound = _prepared(epoch.rates, epoch.c), later.max() + until
 
     def at_scale(scale: Any) -> Any:
-        return scale * _run(model, later / scale, [until], rtol, is_check, source=1 / scale / model.unit)[0]
+        source = 1 / scale / model.unit
+        return scale * _run(model, later / scale, [until], rtol, is_check, False, source=source)[0]
 
     # Errors are relative to the scale. If the bound was far above the times, solve again at their own.
     found = at_scale(bound)
