@@ -14,6 +14,8 @@ nav:
       - files.md
       - methods.md
       - diversity.md
+      - genealogies.md
+      - selection.md
       - derivatives.md
       - ensembles.md
       - estimates.md

@@ -47,6 +47,9 @@ def test_no_quantity_of_a_small_known_model_compiles_anything(compiled, n, rtol)
         results += [mode.distribution, jc.ring_profile(mode.structure_factor), jc.fst(model, rtol=rtol)]
         results += [jc.third_timescale(model, rtol=rtol), jc.equilibrium_diversity(model, 0.01, rtol=rtol)]
         results += [jc.diversity(model, [1.0, 2.0], rtol=rtol), jc.sensitivity(model, rtol=rtol).network]
+    if n < 50:
+        results += [jc.merger_timescale(model, 3, rtol=rtol), jc.mean_genealogy(model, [0, 1, 1], rtol=rtol)]
+        results += [jc.fixation_slope(network, rtol=rtol)]
     assert compiled == []
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(results))
 

@@ -24,6 +24,7 @@ NAMES = [
     "directed",
     "gradients",
     "coalescence",
+    "lineages",
     "limits",
     "real",
     "coral",
@@ -35,7 +36,7 @@ NAMES = [
     "reading",
 ]
 NEED_DATA, TAKE_DATA = ("real", "coral", "fitting"), ("startup", "history", "dissection")
-TAKE_SKETCHES = ("dissection",)
+TAKE_SKETCHES = ("dissection", "lineages")
 ROOT = Path(__file__).parents[2]
 
 
@@ -111,6 +112,7 @@ def main() -> None:
     parser.add_argument("--device", choices=["cpu", "gpu"], default="cpu")
     parser.add_argument("--data", type=Path, help="the folder of the real data, which are skipped without it")
     parser.add_argument("--prototypes", type=Path, help="the folder of the sketches that serve as yardsticks")
+    parser.add_argument("--phasegen", type=Path, help="a Python that has PhaseGen, a rival under the GPL")
     parser.add_argument("--page", type=Path, help="write here, and not into the manual and the README")
     options = parser.parse_args()
     if unknown := set(options.names) - {"agreement", *NAMES}:
@@ -133,7 +135,7 @@ def main() -> None:
         folders = [options.data] * (name in NEED_DATA + TAKE_DATA) + [options.prototypes] * (
             name in TAKE_SKETCHES
         )
-        for row in measure(*folders):
+        for row in measure(*folders, *[options.phasegen] * (name == "lineages")):
             print(*filter(None, columns(row).values()), sep=" | ", flush=True)
             rows.append(row)
         write_block(page, name, rows)

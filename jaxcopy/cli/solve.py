@@ -55,6 +55,15 @@ def solve(
     benefit_cost: Annotated[
         bool, _also("--benefit-cost", help="(b/c)*, the threshold for cooperation on an undirected network.")
     ] = False,
+    lineages: Annotated[
+        int | None, _also(metavar="K", help="The timescale of the first merger among K lineages.")
+    ] = None,
+    sample: Annotated[
+        str | None, _also(metavar="A,B,...", help="The mean tree and spectrum of a sample from these sites.")
+    ] = None,
+    selection: Annotated[
+        bool, _also("--selection", help="How a weak advantage changes a mutant's chance of taking over.")
+    ] = False,
     diversity: Annotated[bool, _also("--diversity", help="Save the diversity H_ij(t), up to 3 T2.")] = False,
     times: Annotated[str | None, _also(metavar="T,T,...", help="Save the diversity at these times.")] = None,
     coalescence_times: Annotated[
@@ -75,6 +84,7 @@ def solve(
         "--mutation-rate": mutation_rate is not None,
     }
     printed = {"--sensitivity": sensitivity, "--benefit-cost": benefit_cost}
+    printed |= {"--lineages": lineages is not None, "--sample": sample is not None, "--selection": selection}
     if estimate:
         exact_only = saved | {"--method": method != "auto"} | printed
         _refuse(exact_only, "cannot go with --estimate, which finds only T1 and T2. Leave one out.")
@@ -85,13 +95,16 @@ def solve(
     chosen_times = None if times is None else _parse_times(times)
 
     start_jax(float32)
-    from jaxcopy.checks import non_negative
+    from jaxcopy.checks import non_negative, whole_number
+    from jaxcopy.cli import solve_beyond_pairs as beyond
     from jaxcopy.cli import solve_extras as extras
     from jaxcopy.cli.folder import Folder
     from jaxcopy.precision import tolerance
 
     rtol = tolerance(_ESTIMATE_RTOL if estimate and rtol is None else rtol)
     non_negative("--mutation-rate", mutation_rate or 0)
+    if lineages is not None:
+        whole_number("--lineages", lineages, 2)
 
     def load(source: Source) -> tuple[Any, Any]:
         if not estimate:
@@ -119,6 +132,9 @@ def solve(
     model, network = load(source)
     if benefit_cost and (network is None or network.directed):
         raise ValueError(f"--benefit-cost needs an undirected network, and {source.name} is not one.")
+    if selection and network is None:
+        raise ValueError(f"--selection needs a network's weights, and {source.name} was read as rates.")
+    sites = None if sample is None else beyond.sample_sites(sample, model)
     folder = Folder(out, "solve", extras.STEMS, inputs=[source.name, source.m, source.c]) if out else None
 
     with solving("Finding the timescales"):
@@ -147,6 +163,13 @@ def solve(
         tasks["(b/c)*"] = lambda: extras.benefit_cost(network, folder, rtol)
     if sensitivity:
         tasks["the sensitivities"] = lambda: extras.sensitivity(model, folder, method, rtol)
+    if lineages:
+        tasks["the merger timescale"] = lambda: beyond.merger_timescale(model, lineages, report)
+    if sites:
+        members = beyond.Sample(model, sites, report, folder)
+        tasks |= {"the genealogy": members.genealogy, "the spectrum": members.spectrum}
+    if selection:
+        tasks["the fixation slopes"] = lambda: beyond.fixation_slopes(network, rtol)
 
     try:
         if needs_t3(report):
@@ -161,7 +184,7 @@ def solve(
             folder.announce()
     if json:
         show_json(report)
-    elif lines := extras_in_words(report):
+    elif lines := extras_in_words(report) + beyond.in_words(report):
         show("\n".join(lines))
     if "failed" in report:
         raise typer.Exit(1)

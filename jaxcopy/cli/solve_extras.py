@@ -26,6 +26,7 @@ STEMS = (
     "benefit_cost",
     "sensitivity_sites",
     "sensitivity_links",
+    "sfs",
 )
 _MOST_RANKED = 5  # The sites, and the links, that the report lists. The saved tables have them all.
 

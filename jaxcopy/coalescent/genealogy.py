@@ -1,6 +1,9 @@
 """Exact genealogies of more than two lineages."""
 
 import collections
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,8 +16,8 @@ from jaxcopy.coalescent.results import one_or_nan, require_converged
 from jaxcopy.coalescent.rules import lineages as rules
 from jaxcopy.coalescent.timescales import timescales
 from jaxcopy.errors import ConvergenceError
-from jaxcopy.model.model import Model, hop_rates, require_model
-from jaxcopy.model.prepared import prepare
+from jaxcopy.model.model import Model, hop_rates, in_units_of_m, require_model
+from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.operators.lineages import first_states, levels, stacked, state_numbers
 from jaxcopy.operators.matrices import Matrix
 from jaxcopy.precision import derivative_tolerance, epsilon, tolerance
@@ -80,23 +83,31 @@ def merger_timescale(model: Model, lineages: int, *, rtol: float | None = None) 
         53.39 65.32
     """
     require_model(model)
+    model = in_units_of_m(model)
     k, rtol, size = whole_number("lineages", lineages, 2), tolerance(rtol), model.num_sites
     if k == 2:
         return timescales(model, rtol=rtol).t2
     plan.require_room(size, k, every_level=False)
     prepared = prepare(model)
-    rates, c, time_unit = evaluate(_in_unit, model, prepared.unit, prepared.valid)
+    rates, c, time_unit = evaluate(_in_unit, model, prepared)
     (level,) = collections.deque(levels(size, k), maxlen=1)
-    rate, error = plan.level_engine(level.sites.shape[1], rates, c).run(
-        rules.merger_rate if is_traced(rates, c) else merger_rate,
-        level,
-        rates,
-        c,
-        None if model.reversible else prepared.component,
-        Effort(rtol, plan.most_steps(size, k)),
+    engine = plan.level_engine(level.sites.shape[1], rates, c)
+    solver = rules.merger_rate if is_traced(rates, c) else merger_rate
+    solve = functools.partial(
+        engine.run, solver, level, rates, c, None if model.reversible else prepared.component
     )
+    rate, error = _persistently(solve, Effort(rtol, plan.most_steps(size, k)), rtol)
     require_converged(error, rtol, f"The timescale of {k} lineages")
     return to_device(evaluate(_as_time, rate, error, rtol, time_unit, model.c, k))
+
+
+def _persistently(solve: Callable[[Effort], Any], effort: Effort, goal: Any) -> Any:
+    """The result of `solve`, which ends with its error. A plain call that misses tries again with care."""
+    found = solve(effort)
+    if is_traced(found) or found[-1] <= goal:
+        return found
+    again = solve(dataclasses.replace(effort, careful=True))
+    return found if found[-1] < again[-1] else again
 
 
 def _as_time(rate: Array, error: Array, rtol: float, time_unit: Array, c: Array, lineages: int) -> Array:
@@ -104,15 +115,15 @@ def _as_time(rate: Array, error: Array, rtol: float, time_unit: Array, c: Array,
     return one_or_nan(error <= rtol) * ~crowded * time_unit / rate
 
 
-def _in_unit(model: Model, unit: Array, valid: Array) -> tuple[Matrix, Array, Array]:
+def _in_unit(model: Model, prepared: Prepared) -> tuple[Matrix, Array, Array]:
     """The rates and c in the unit of the prepared model, and its unit of time. They keep their derivatives.
 
     An infinite c becomes so large that the difference is far below rounding. The solver is indifferent.
     """
-    rates, infinite = hop_rates(model), xp.isinf(model.c)
+    rates, unit, infinite = hop_rates(model), prepared.unit, xp.isinf(model.c)
     c = xp.where(infinite, 0, model.c).astype(float) / unit
-    c = xp.where(infinite, held_fixed(xp.maximum(c.max(), 1)) / xp.finfo(c.dtype).eps ** 2, c)
-    spoiler = one_or_nan(valid)  # NaN ends every loop at once.
+    c = xp.where(infinite, held_fixed(xp.maximum(c.max(), 1)) / epsilon() ** 2, c)
+    spoiler = one_or_nan(prepared.valid)  # NaN ends every loop at once.
     return rates.with_values(rates.values.astype(float) / unit), c * spoiler, model.site_size / unit * spoiler
 
 
@@ -139,23 +150,26 @@ def mean_genealogy(model: Model, sites: Any, *, rtol: float | None = None) -> Me
         [4570. 2478. 1459.]
     """
     require_model(model)
+    model = in_units_of_m(model)
     rtol, size = tolerance(rtol), model.num_sites
     sites = site_numbers(sites, size, several=True)
     n = sites.shape[-1]
     plan.require_room(size, n, every_level=True)
-    prepared = prepare(model)
-    rates, c, time_unit = evaluate(_in_unit, model, prepared.unit, prepared.valid)
+    rates, c, time_unit = evaluate(_in_unit, model, prepare(model))
     solver, rising = rules.solve_level if is_traced(rates, c) else solve_level, levels(size, n)
     effort = Effort(plan.level_goal(n, rtol), plan.most_steps(size, n))
     means: Any = Means(np.zeros((size, 1 + plan.subsample_sizes(n))), np.zeros(()))
     for run, engine in plan.stages(size, n, rates, c):
         stack = stacked([next(rising) for _ in run])
-        means = engine.run(climb, solver, run == range(3, 4), stack, rates, c, means, effort, static=(0, 1))
-    require_converged(means.error, rtol, "The mean genealogy")
+        arguments = solver, run == range(3, 4), stack, rates, c, means
+        solve = functools.partial(engine.run, climb, *arguments, static=(0, 1))
+        # Beyond this error some solve has missed its own goal.
+        means = _persistently(solve, effort, means.error + len(run) * 8 * max(effort.goal, epsilon()))
+        require_converged(means.error, rtol, "The mean genealogy")
 
     sfs_rtol = plan.spectrum_tolerance(rtol)
-    arguments = means, sites, first_states(size, n), model.c, time_unit, rtol, sfs_rtol
-    *found, sfs_error = evaluate(_of_samples, *arguments)
+    first = first_states(size, n)
+    *found, sfs_error = evaluate(_of_samples, means, sites, first, model.c, time_unit, rtol, sfs_rtol)
     refusal = None
     if not is_traced(sfs_error) and not (worst := sfs_error.max()) <= sfs_rtol:
         lost = f"the error may be {worst:.1e}. Raise rtol, take" if worst < 0.1 else "none is left. Take"

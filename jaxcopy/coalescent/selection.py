@@ -11,8 +11,6 @@ from jaxcopy.networks.network import Network, given_labels, incoming_weights, re
 from jaxcopy.operators.matrices import Matrix
 from jaxcopy.solvers.plan.engines import dense_engine
 
-UPDATES = ("birth-death", "death-birth")
-
 
 def fixation_slope(network: Network, *, update: str = "birth-death", rtol: float | None = None) -> Array:
     """Compute how a weak advantage changes a mutant's chance of taking over a network.
@@ -41,8 +39,8 @@ def fixation_slope(network: Network, *, update: str = "birth-death", rtol: float
         0.7310 0.4500
     """
     require_network(network)
-    if update not in UPDATES:
-        raise ValueError(f"update is {update!r}, but must be {UPDATES[0]!r} or {UPDATES[1]!r}.")
+    if update not in ("birth-death", "death-birth"):
+        raise ValueError(f"update is {update!r}, but must be 'birth-death' or 'death-birth'.")
     weights, m, parent_first = incoming_weights(network), 1.0, update == "birth-death"
     if parent_first:
         weights, m = evaluate(_offspring_flow, weights)

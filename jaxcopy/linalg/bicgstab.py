@@ -22,13 +22,18 @@ class _Search(NamedTuple):
 
 
 def bicgstab(
-    apply: Callable[[Array], Array], b: Array, norm: Callable[[Array], Array], goal: Array, max_steps: Array
+    apply: Callable[[Array], Array],
+    b: Array,
+    norm: Callable[[Array], Array],
+    goal: Array,
+    noise: float,
+    max_steps: Array,
 ) -> Array:
-    """x for which `norm(b - A x)` seems within `goal`, for A with a norm near 1. Check the true residual.
+    """x for which `norm(b - A x)` seems within `goal`. That residual drifts, so check the true one.
 
-    It stops sooner where the rounding of x hides the residual, since further steps would wander off.
+    It stops sooner at `noise` times norm(x), the rounding of a product, beyond which it would wander off.
     """
-    shadow, rounding = 1 + generic_vector(b.shape), 4 * xp.finfo(b.dtype).eps
+    shadow = 1 + generic_vector(b.shape)
 
     def step(now: _Search) -> _Search:
         image = apply(now.direction)
@@ -41,7 +46,7 @@ def bicgstab(
         x, residual = now.x + alpha * now.direction + omega * halfway, halfway - omega * smoothed
         rho = inner(shadow, residual)
         direction = residual + (rho / now.rho * alpha / omega) * (now.direction - omega * image)
-        unfinished = norm(residual) > xp.maximum(goal, rounding * norm(x))
+        unfinished = norm(residual) > xp.maximum(goal, noise * norm(x))
         return _Search(x, residual, direction, rho, unfinished, now.steps + 1)
 
     start = _Search(xp.zeros_like(b), b, b, inner(shadow, b), norm(b) > goal, xp.asarray(0))

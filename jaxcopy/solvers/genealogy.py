@@ -14,7 +14,8 @@ from jax import Array
 from jaxcopy.backend import matmul, scan, xp
 from jaxcopy.operators.lineages import Level, Lineages
 from jaxcopy.operators.matrices import Matrix
-from jaxcopy.solvers.lineages import Effort, rounding, solve
+from jaxcopy.precision import epsilon
+from jaxcopy.solvers.lineages import ROUNDINGS, Effort, solve
 
 LevelSolver = Callable[[Level, Matrix, Array, Array, Effort], tuple[Array, Array]]
 
@@ -52,7 +53,8 @@ def climb(
             _, (solved, errors) = scan(lambda _, b: (None, solver(level, rates, c, b, effort)), None, sources)
             error = errors.max()
         subsamples = level.from_below(level.counts, below.table[:, 1:-1]) / k[:, None]
-        return Means(xp.column_stack([*solved, subsamples]), below.error + error + rounding(c)), None
+        error = below.error + error + ROUNDINGS * epsilon()
+        return Means(xp.column_stack([*solved, subsamples]), error), None
 
     padding = ((0, stack.sites.shape[-1] - len(start.table)), (0, 0))
     return scan(step, Means(xp.pad(start.table, padding), start.error), stack)[0]

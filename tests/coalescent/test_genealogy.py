@@ -136,6 +136,24 @@ def test_stiff_models_keep_their_digits(reversible):
         assert_allclose(np.asarray(sfs) @ [4, 6, 6, 4], paths, rtol=1e-6)
 
 
+def test_a_weak_link_between_large_populations():
+    """Several modes are a million times slower than the hops, which only accurate products tell apart."""
+    rates = np.kron(np.eye(2), np.random.default_rng(1).random((5, 5)))
+    rates[0, 5] = rates[5, 0] = 1e-5
+    tree = jc.mean_genealogy(jc.Model.from_rates(rates, 1e-6), [0, 1, 5])
+    assert_allclose(tree.sfs, dense_genealogy(rates, 1e-6, [0, 1, 5])[1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_timescale_where_some_states_die_out_sooner(seed):
+    """One-way links and infinite c leave the eigenvector zero on whole sets of states."""
+    rng = np.random.default_rng(seed)
+    rates = (rng.random((5, 5)) < 0.4) * rng.uniform(0.1, 1, (5, 5)) + 0.2 * np.eye(5, k=-1)
+    rates[0] *= seed % 2
+    c = [0.3, np.inf, 0, 0, 2.3]
+    assert_allclose(jc.merger_timescale(jc.Model.from_rates(rates, c), 3), dense_timescale(rates, c, 3), 1e-7)
+
+
 def test_fast_mixing_gives_kingmans_timescale():
     model = jc.Model.from_rates(ISLANDS, c=1e-12)
     assert_allclose(jc.merger_timescale(model, 12), 3e12 / 66, rtol=1e-9)
@@ -260,7 +278,8 @@ def test_the_timescale_under_jit_vmap_and_grad():
     assert np.isnan([values[1], *found[1]]).all()
 
 
-@pytest.mark.parametrize("mode", [jax.jacrev, pytest.param(jax.jacfwd, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("mode", [jax.jacrev, jax.jacfwd])
 def test_the_genealogy_under_jit_vmap_and_grad(mode):
     found = jax.jit(jax.vmap(mode(summaries)))(np.stack([POINT, -POINT]))
     expected = slopes(lambda p: p[4] * np.hstack(dense_genealogy(*of_parameters(p), [0, 0, 1, 3])), POINT)
@@ -271,7 +290,7 @@ def test_the_genealogy_under_jit_vmap_and_grad(mode):
 @pytest.mark.slow
 def test_large_levels_are_compiled(monkeypatch):
     monkeypatch.setattr("jaxcopy.solvers.plan.lineages._MOST_HOST_STATES", 5000)
-    model = jc.Model.from_network(jc.small_world(jax.random.key(0), 70, 0.01))
+    model = jc.Model.from_network(jc.small_world(jax.random.key(0), 66, 0.03))
     found = jc.mean_genealogy(model, [0, 9, 40]).sfs
     monkeypatch.undo()
     assert_allclose(found, jc.mean_genealogy(model, [0, 9, 40]).sfs, rtol=1e-8)

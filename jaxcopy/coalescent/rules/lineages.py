@@ -1,6 +1,7 @@
 """Derivatives of the solves with B_k, by implicit differentiation at the converged answer."""
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -58,13 +59,13 @@ def merger_rate(
 def _merger_rate_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     """d rate = y . d(-B_k) x / y . x, for the left and right eigenvectors."""
     level, rates, c, _, effort = primals
-    tight = effort._replace(goal=jnp.minimum(effort.goal, derivative_tolerance() / 10))
+    tight = replace(effort, goal=jnp.minimum(effort.goal, derivative_tolerance() / 10))
     right = lineages.slowest_decay(Lineages.of(level, *held_fixed((rates, c))), tight)
     # The transpose has no accurate product. Its rounding, like that of the change in B_k, grows as 1 / rate.
     rounding = 8 * epsilon() * level.counts[:, 0].sum() / right.rate
     left = lineages.slowest_decay(
         Lineages.of(level, *held_fixed((rates, c)), transposed=True),
-        tight._replace(goal=jnp.maximum(tight.goal, rounding)),
+        replace(tight, goal=jnp.maximum(tight.goal, rounding)),
     )
     known = one_or_nan(jnp.maximum(right.error, left.error) + rounding <= 2 * derivative_tolerance())
     x, y = without_derivative((right.vector, left.vector * known), rates, c)

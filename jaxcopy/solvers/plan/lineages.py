@@ -37,7 +37,7 @@ def require_room(num_sites: int, lineages: int, *, every_level: bool) -> None:
     remedy = "Take fewer lineages, or sample their genealogies with simulate_lineages."
     slots = min(num_sites, lineages)
     if max(states * slots, lineages * 1000) >= _MOST_PLACES:
-        raise TooLargeError(f"{task} is beyond any memory. {remedy}")
+        raise TooLargeError(f"{task} is out of reach. {remedy}")
     each = _STATE_BYTES + _SLOT_BYTES * slots
     if every_level:
         held = len(stages(num_sites, lineages)[-1].levels)
@@ -50,7 +50,9 @@ def level_engine(states: int, *values: Any) -> Engine:
         return Engine("traced")
     most = _MOST_BESIDE_A_CARD if local_hardware().has_card else _MOST_HOST_STATES
     # A product between two gathers is too brief for BLAS's threads to help.
-    return Engine("device") if states > most else Engine("numpy", one_thread=states > _FEW_STATES)
+    return (
+        Engine("device") if states > most else Engine("numpy", one_thread=states > _FEW_STATES, double=True)
+    )
 
 
 def stages(num_sites: int, lineages: int, *values: Any) -> list[Stage]:
