@@ -12,7 +12,7 @@ import scipy.sparse.csgraph
 from jax import Array
 
 from jaxcopy.backend import Engine, is_staged, local_hardware, to_device, xp
-from jaxcopy.linalg.cauchy import factors_needed
+from jaxcopy.linalg.cauchy import Factors, cauchy_factors, factors_needed
 from jaxcopy.linalg.chebyshev import Interval, resolvent_degree
 from jaxcopy.memory import dense_bytes, device_memory, require_memory
 from jaxcopy.model.prepared import Prepared
@@ -28,6 +28,7 @@ BLOCK = 32  # The modes beyond the slow ones speed up their convergence, and sho
 PROBES = 16  # In each half of a pass.
 BYTES_PER_SITE = 10_000  # Of probes: the peak of a program that is compiled for a card. The host holds less.
 _TRACED_FACTORS = 12  # A compiled program fixes their number. These give 3e-4 where rates span 1e5.
+_LEAST_TRACED_SPAN = 1e3  # So many on a narrower span would crowd, and cancel beyond float32's digits.
 _FAST_OVER_SLOWEST = 3  # A cautious guess at the first fast rate over 1 / T1. On a square lattice it is 8.
 _USUAL_PASSES, _USUAL_ROUNDS = 4, 6  # At the default rtol. They serve only to forecast the cost.
 BUDGET_OVER_TRIAL = 10  # A tenth of the budget may go on testing a forecast of up to ten times the budget.
@@ -181,10 +182,11 @@ def least_probe_events(model: Prepared, plan: Plan) -> Array:
     return probe_events(model, xp.maximum(lowest_fast, np.finfo(float).eps), plan)
 
 
-def factor_count(low: Array, high: Array, plan: Plan) -> int:
+def pair_factors(low: Array, high: Array, plan: Plan) -> Factors:
     """Of 1 / (x + y). They get a tenth of the goal, and each pass counts what they reach as bias."""
-    traced = plan.engine.kind == "traced"
-    return _TRACED_FACTORS if traced else factors_needed(float(low), float(high), plan.goal / 10)
+    if plan.engine.kind == "traced":
+        return cauchy_factors(low, xp.maximum(high, _LEAST_TRACED_SPAN * low), _TRACED_FACTORS)
+    return cauchy_factors(low, high, factors_needed(float(low), float(high), plan.goal / 10))
 
 
 def product_type(interval: Interval, plan: Plan) -> Any:

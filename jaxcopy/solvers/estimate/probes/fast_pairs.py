@@ -14,10 +14,9 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxcopy.backend import matmul, scan, xp
-from jaxcopy.linalg.cauchy import cauchy_factors
 from jaxcopy.linalg.chebyshev import Series, rational_functions, resolvent_by_column
 from jaxcopy.operators.matrices import Matrix
-from jaxcopy.solvers.plan.estimate import PROBES, Plan, factor_count, product_type
+from jaxcopy.solvers.plan.estimate import PROBES, Plan, pair_factors, product_type
 from jaxcopy.tracing import pytree
 
 
@@ -54,7 +53,7 @@ def respond(
     """`fluxes` and the random `words` have the shape (2, N)."""
     slow, dtype = series.deflated, product_type(series.interval, plan)
     low, high = (end - rate / 2 for end in series.interval)
-    shifts, residues, error = cauchy_factors(low, high, factor_count(low, high, plan))
+    shifts, residues, error = pair_factors(low, high, plan)
 
     def one_half(_: None, half: tuple[Array, Array]) -> tuple[None, tuple]:
         flux, words = half
