@@ -119,12 +119,13 @@ def _padded(model: Prepared, size: int, dense: bool) -> Prepared:
     )
 
 
-def prepare(model: Model, *, strict: bool = True) -> Prepared:
+def prepare(model: Model, *, strict: bool = True, most_work: float = math.inf) -> Prepared:
     """A bad model is an error if it is known and `strict`, and otherwise is marked as not valid."""
     require_model(model)
     model = unsent(model)
     engine = Engine("traced" if is_staged(held_fixed(model)) else "numpy")
-    prepared = engine.run(with_merging, prepare_rates(model), *held_fixed((model.c, model.site_size)))
+    rates = prepare_rates(model, most_work=most_work)
+    prepared = engine.run(with_merging, rates, *held_fixed((model.c, model.site_size)))
     if strict and engine.kind == "numpy" and math.isnan(prepared.error):
         raise ValueError(
             "The model is not valid: its leaves were changed to negative or NaN values, or no longer form "
@@ -135,13 +136,13 @@ def prepare(model: Model, *, strict: bool = True) -> Prepared:
     return prepared
 
 
-def prepare_rates(model: Model, *, hopeful: bool = False) -> Prepared:
+def prepare_rates(model: Model, *, hopeful: bool = False, most_work: float = math.inf) -> Prepared:
     """All but c, which is left at 0. Known rates are prepared on the host, even while a program is traced.
 
     A `hopeful` program takes traced rates to be connected and to mix, and gives an infinite error otherwise.
     """
     rates = held_fixed(stored_rates(model))
-    search = None if model.reversible else stationary_search(rates.size, hopeful and is_traced(rates))
+    search = None if model.reversible else stationary_search(rates, hopeful and is_traced(rates), most_work)
     engine = Engine("traced") if is_traced(rates) else Engine("numpy", one_thread=bool(search), double=True)
     known = known_structure(model)
     return engine.run(

@@ -32,10 +32,13 @@ class Search(NamedTuple):
     can_eliminate: bool
     is_hopeful: bool
     """Whether the sites are taken to be connected. If they are not, the chain never looks steady."""
+    most_hops: int
 
 
-def stationary_search(size: int, hopeful: bool) -> Search:
-    return Search(not hopeful and square_bytes(size, _ELIMINATION_ARRAYS) < device_memory(), hopeful)
+def stationary_search(rates: Matrix, hopeful: bool, most_work: float) -> Search:
+    """`most_work` is in multiplications of a sparse product. Those of an elimination are 16 times quicker."""
+    fits = square_bytes(rates.size, _ELIMINATION_ARRAYS) < device_memory() and rates.size**3 / 16 < most_work
+    return Search(fits and not hopeful, hopeful, int(min(_MOST_HOPS, most_work / (8 * rates.values.size))))
 
 
 def stationary_weights(within: Matrix, closed: Array, search: Search) -> Weights:
@@ -48,7 +51,7 @@ def stationary_weights(within: Matrix, closed: Array, search: Search) -> Weights
         return try_in_turn(weights, [eliminate] * search.can_eliminate, lambda found: xp.isinf(found.error))
 
     if within.size > _MOST_SMALL_SITES or search.is_hopeful:
-        return eliminated_if_need_be(_follow_chain(within, closed, search.can_eliminate))
+        return eliminated_if_need_be(_follow_chain(within, closed, search))
     return shortcut(
         lambda: within.size > 1 and closed.all(),
         lambda: eliminated_if_need_be(_square_chain(within)),
@@ -79,7 +82,7 @@ class _Chain(NamedTuple):
     steady: Array
 
 
-def _follow_chain(within: Matrix, closed: Array, can_eliminate: bool) -> Weights:
+def _follow_chain(within: Matrix, closed: Array, search: Search) -> Weights:
     """Follow the lazy chain of hops until its flux is steady. The error is infinite if it mixes too slowly.
 
     A weak link would make the flux look steady too soon, so a generic function must level out as well.
@@ -97,8 +100,8 @@ def _follow_chain(within: Matrix, closed: Array, can_eliminate: bool) -> Weights
         return _Chain(flux, probe, chain.hops + 1, xp.maximum(change, xp.abs(probe).max()) <= 16 * epsilon())
 
     def unfinished(chain: _Chain) -> Array:
-        if not can_eliminate:
-            return ~chain.steady & (chain.hops < _MOST_HOPS)
+        if not search.can_eliminate:
+            return ~chain.steady & (chain.hops < search.most_hops)
         # Elimination costs about as much as N hops. Give up once the probe falls too slowly to end by then.
         on_course = xp.abs(chain.probe).max() <= 4 * (16 * epsilon()) ** (chain.hops / within.size)
         return ~chain.steady & (chain.hops < within.size) & on_course

@@ -65,7 +65,8 @@ def hop_table(rates: Matrix) -> HopTable:
     (rows, columns), values = link_ends(rates), rates.values.ravel()
     if is_on_host() and isinstance(rates, Dense):  # Without its zeros it is shorter, and may be even.
         rows, columns, values = (part[values > 0] for part in (rows, columns, values))
-    starts = xp.searchsorted(rows, xp.arange(rates.size + 1, dtype=rows.dtype)).astype(xp.int32)
+    sites = xp.arange(rates.size + 1, dtype=rows.dtype)
+    starts = rates.starts if isinstance(rates, Sparse) else xp.searchsorted(rows, sites).astype(xp.int32)
     first, count = xp.minimum(starts[:-1], len(rows) - 1), xp.maximum(xp.diff(starts), 1)
     even = ((rows[1:] != rows[:-1]) | (values[1:] == values[:-1])).all()
 

@@ -16,7 +16,7 @@ from jaxcopy.model.prepared import Prepared, prepare
 from jaxcopy.precision import tolerance
 from jaxcopy.solvers.estimate.choice import run_methods, t1_for_walks
 from jaxcopy.solvers.estimate.outcome import Outcome
-from jaxcopy.solvers.plan.estimate import Plan, can_probe, plan_estimate
+from jaxcopy.solvers.plan.estimate import MULTIPLICATIONS_PER_EVENT, Plan, can_probe, plan_estimate
 from jaxcopy.solvers.types import Relaxation
 from jaxcopy.tracing import held_fixed, is_traced, pytree, static, without_derivative
 
@@ -101,7 +101,7 @@ def estimate_t2(
     if not isinstance(max_events, numbers.Real) or not 0 < max_events < math.inf:
         raise ValueError(f"max_events is {max_events!r}, but must be a plain, finite, positive number.")
     scaled = in_units_of_m(model)
-    prepared = prepare(scaled, strict=not is_traced(scaled))
+    prepared = prepare(scaled, strict=not is_traced(scaled), most_work=MULTIPLICATIONS_PER_EVENT * max_events)
     plan = plan_estimate(prepared, stream, method, rtol, float(max_events))
     slowest = plan.t1_engine.run(t1_for_walks, prepared, plan, static=(1,))
     arguments = stream, prepared, slowest, held_fixed(scaled.site_size), plan
@@ -159,7 +159,12 @@ def _explain(model: Prepared, plan: Plan, estimate: Estimate, found: Outcome) ->
     seen = "" if math.isnan(estimate.t1) else f" T1 is {estimate.t1:.4g}."
     if found.error < 0.25:
         seen += f" T1 / T2 is about {found.t1 * found.rate:.2g}."
-    if not found.unsuited:
+    if math.isinf(model.error):
+        reason = (
+            f"The lineages mix so slowly that finding Q_k would take more than max_events = "
+            f"{plan.max_events:g} steps. Raise max_events in estimate_t2."
+        )
+    elif not found.unsuited:
         reason = (
             f"Estimating T2 to rtol = {plan.rtol:g} by {estimate.method} would take more than max_events = "
             f"{plan.max_events:g} steps: about {found.expected_events:.1e}, and perhaps more.{seen} "
@@ -184,4 +189,4 @@ def _other_way(model: Prepared, plan: Plan) -> str:
         return "The exact solver fits in memory: use timescales, or leave out --estimate."
     if not model.reversible:
         return "No other method serves a network that is this large, mixes slowly and lacks detailed balance."
-    return f"No {'exact' if can_probe(model) else 'other'} method fits in this device's memory."
+    return "No exact method fits in this device's memory, unless the network is spatial: then try dissection."

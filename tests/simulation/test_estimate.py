@@ -130,6 +130,13 @@ def test_a_network_far_too_large_for_its_pairs_in_float32(float32):
     assert abs(result.t2 - exact) < 4 * result.standard_error
 
 
+def test_a_directed_model_keeps_its_search_for_q_within_the_budget():
+    sites = np.arange(2000)
+    one_way = jc.Model.from_rates(scipy.sparse.csr_array((np.ones(2000), (sites, np.roll(sites, 1)))))
+    with pytest.raises(jc.ConvergenceError, match="finding Q_k would take more than max_events"):
+        walks(KEY, one_way, max_events=1e5)
+
+
 def sampled_times(m=1.0, c=2.0, site_size=3.0, weight=1.0):
     network = jc.ring(12).with_weights(weight * np.ones(12))
     found = jc.estimate_t2(KEY, jc.Model.from_network(network, m, c, site_size), method="probes")

@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 
 import jaxcopy as jc
-from jaxcopy.backend import local_hardware, on_host, pretending
+from jaxcopy.backend import Engine, local_hardware, on_host, pretending
 from jaxcopy.cli import solve_summary
 from jaxcopy.linalg.cauchy import cauchy_factors, factors_needed
 from jaxcopy.linalg.chebyshev import Interval, Series, rational_functions, resolvent_by_column
@@ -266,6 +266,15 @@ def test_a_card_waits_less_than_once_for_each_product():
         jc.estimate_t2(KEY, model, method="probes")
     # The fast modes start at d = 0.011, so each of a pass's four series has 48 terms, as has a late round.
     assert waits < 4 * 48 * stages.count("probes") + 48 * stages.count("the slowest modes")
+
+
+@pytest.mark.parametrize("high", [4, 100, 1e5])
+def test_the_factors_of_a_compiled_program_hold_in_float32(high, float32):
+    plan = planned.Plan(("probes",), 0.01, 1e9, Engine("traced"), Engine("traced"), False, False)
+    shifts, residues, error = jax.jit(planned.pair_factors, static_argnums=2)(1.0, float(high), plan)
+    x = np.geomspace(1, high, 50, dtype=np.float32)
+    factors = np.asarray(residues) @ (1 / (np.asarray(shifts)[:, None] + x[None, :]))
+    assert np.abs(factors.T @ factors * (x[:, None] + x[None, :]) - 1).max() < 1.5 * error + 1e-4 < 1e-3
 
 
 @pytest.mark.parametrize("high", [4, 1e3, 1e8])

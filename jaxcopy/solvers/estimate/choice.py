@@ -19,7 +19,7 @@ def t1_for_walks(model: Prepared, plan: Plan) -> Relaxation | None:
     steps = min(max(int(plan.max_events / t1_step_events(model)), 1), t1.MOST_STEPS)
     if model.reversible:
         return t1.of_reversible(model, plan.rtol, 1 / longest_useful_t1(model, plan), steps)
-    found = t1.matrix_free(model, plan.rtol, steps)
+    found = t1.matrix_free(model, plan.rtol, steps * (model.error <= plan.rtol))
     if not plan.dense_t1 or model.size <= t1.DENSE_SITES:
         return found
     missed = (model.error <= plan.rtol) & ~(found.error <= plan.rtol)

@@ -33,7 +33,7 @@ _FAST_OVER_SLOWEST = 3  # A cautious guess at the first fast rate over 1 / T1. O
 _USUAL_PASSES, _USUAL_ROUNDS = 4, 6  # At the default rtol. They serve only to forecast the cost.
 BUDGET_OVER_TRIAL = 10  # A tenth of the budget may go on testing a forecast of up to ten times the budget.
 
-_MULTIPLICATIONS_PER_EVENT = 128
+MULTIPLICATIONS_PER_EVENT = 128
 _EVENTS_PER_CALL = 500  # What a product costs however small it is.
 _EVENTS_PER_PASS, _EVENTS_PER_PASS_AND_SITE = 1e6, 150  # The dense problem of the slow pairs.
 _COLUMNS_PER_T1_STEP = {True: 4, False: 12}  # A step of Lanczos' method, or Arnoldi's, costs such a block.
@@ -139,7 +139,7 @@ def batch_size(walks: Array, error: Array, plan: Plan) -> int:
 
 
 def product_events(model: Prepared, columns: int) -> float:
-    return columns * (model.rates.values.size + model.size) / _MULTIPLICATIONS_PER_EVENT + _EVENTS_PER_CALL
+    return columns * (model.rates.values.size + model.size) / MULTIPLICATIONS_PER_EVENT + _EVENTS_PER_CALL
 
 
 def pass_events(model: Prepared, degree: Array) -> Array:

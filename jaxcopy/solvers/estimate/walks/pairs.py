@@ -1,9 +1,11 @@
 """Short walks of two lineages that start together, and the density of merging that they imply.
 
 Two lineages drawn independently from Q_k merge at time t with density f(t) = sum_i Q_i^2 c_i S_ii(t), where
-S_ii(t) is the chance that a pair started together on i has not yet merged. Pairs that merge before they ever
-part are summed exactly, which also covers infinite c. The others are walked. A walk never merges, but carries
-its chance of survival as a weight, which varies less.
+S_ii(t) is the chance that a pair started together on i has not yet merged. To see it, mark the last time at
+which two lineages that ignore c would have merged: Q_k is stationary, so both are on i with chance Q_i^2.
+
+Pairs that merge before they ever part are summed exactly, which also covers infinite c. The others are
+walked. A walk never merges, but carries its chance of survival as a weight, which varies less.
 
 Everything here comes as four `Terms`, at each of a few times: f, its integral, and the slopes of those two. A
 slope is a derivative by log c, with every c_i scaled together and the random numbers held fixed.
