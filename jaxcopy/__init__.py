@@ -14,6 +14,7 @@ _HOMES = {
     "ring": "networks.generators",
     "complete": "networks.generators",
     "small_world": "networks.generators",
+    "stack": "networks.stacking",
     "Model": "model.model",
     "History": "model.history",
     "PairOperator": "model.operators",
@@ -108,6 +109,7 @@ if TYPE_CHECKING:  # The same names again, for editors and type checkers, which 
     from jaxcopy.networks.generators import ring as ring
     from jaxcopy.networks.generators import small_world as small_world
     from jaxcopy.networks.network import Network as Network
+    from jaxcopy.networks.stacking import stack as stack
     from jaxcopy.scans.run import scan as scan
     from jaxcopy.simulation.copying import CopyingRuns as CopyingRuns
     from jaxcopy.simulation.copying import simulate_copying as simulate_copying

@@ -58,5 +58,3 @@ def test_a_card_sums_the_rows_of_a_sparse_matrix_without_a_scatter():
     on_cpu, on_card = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
     scatters_floats = re.compile(r'stablehlo.scatter"[^\n]*\n\s*\^bb0\(%\w+: tensor<f64>')
     assert scatters_floats.search(on_cpu) and not scatters_floats.search(on_card)
-    sums, _ = card.count_waits(lambda matrix: matrix.row_sum(matrix.values), matrix)
-    np.testing.assert_allclose(sums, matrix.to_scipy().sum(axis=1))

@@ -185,6 +185,7 @@ class Network(Deferrable):
             >>> print(sources, targets)
             [0 0 1 2] [1 3 2 3]
         """
+        require_network(self)
         if is_traced(self):
             raise ValueError("A traced network cannot list its links. Build it outside the transformation.")
         sources, targets, weights, _ = self._incoming.entries().T
@@ -213,7 +214,7 @@ class Network(Deferrable):
             raise ValueError(
                 f"weights has shape {weights.shape}. Give one for each of the {len(sources)} links."
             )
-        matrix, size = self._incoming, self.num_sites
+        matrix, size = unsent(self)._incoming, self.num_sites
         # Entry (v, u) of `numbers` is 1 + the number of the link u -> v, and 0 where there is none.
         numbers = scipy.sparse.csr_array((1 + np.arange(len(sources)), (targets, sources)), (size + 1,) * 2)
         numbers = numbers if self.directed else numbers.maximum(numbers.T)
@@ -221,8 +222,8 @@ class Network(Deferrable):
             slots = numbers.toarray()[:size, :size]
         else:
             slots = numbers[to_host((matrix.rows, matrix.columns))]
-        values = to_device(evaluate(_in_slots, weights, slots))
-        return Network(matrix.with_values(values), self.directed, self._labels)
+        values = evaluate(_in_slots, weights, slots)
+        return deferred(Network(matrix.with_values(values), self.directed, self._labels))
 
 
 def _in_slots(weights: Array, slots: Array) -> Array:
@@ -244,3 +245,6 @@ def require_network(network: Any) -> None:
         raise ValueError(
             f"network is a {type(network).__name__}. Convert it with Network.from_networkx or from_adjacency."
         )
+    matrix = unsent(network)._incoming
+    if shape := matrix.values.shape[: -2 if isinstance(matrix, Dense) else -1]:
+        raise ValueError(f"network is a batch of shape {shape}. Map over it with jax.vmap.")

@@ -15,8 +15,9 @@ from jaxcopy.backend.xla import take
 from jaxcopy.operators.entries import Entries
 from jaxcopy.operators.product import DenseProduct, HostProduct, Product, SparseProduct
 from jaxcopy.operators.row_sums import row_sums
-from jaxcopy.tracing import is_traced, pytree
+from jaxcopy.tracing import is_traced, pytree, static
 
+_MOST_WITHOUT_HUBS = 256  # Sites. Samples of a smaller scale-free network would differ in having any.
 _MOST_PADDING = 2**14  # Entries. A first call on a huge network would notice more.
 
 
@@ -95,6 +96,8 @@ class Sparse:
     by_column: Array
     """The permutation that sorts the entries by column and then row."""
     column_starts: Array
+    has_hubs: bool = static(default=False)
+    """Whether it is large, no tree, and has a row far longer than chance would make. It then tends to mix."""
 
     @classmethod
     def of(cls, entries: Entries, room: int = 0) -> "Sparse":
@@ -107,7 +110,9 @@ class Sparse:
         starts, column_starts = (
             np.bincount(ends + 1, minlength=size + 1).cumsum(dtype=np.int32) for ends in entries[:2]
         )
-        return cls(values, rows, columns, starts, by_column, column_starts)  # type: ignore[arg-type]
+        mean = count / size
+        has_hubs = size > _MOST_WITHOUT_HUBS and mean > 3 and np.diff(starts).max() > mean + 7 * mean**0.5 + 2
+        return cls(values, rows, columns, starts, by_column, column_starts, bool(has_hubs))  # type: ignore[arg-type]
 
     @property
     def size(self) -> int:
@@ -121,7 +126,9 @@ class Sparse:
         return Sparse(values, rows, columns, self.column_starts, back, self.starts)
 
     def with_values(self, values: Array) -> "Sparse":
-        return Sparse(values, self.rows, self.columns, self.starts, self.by_column, self.column_starts)
+        return Sparse(
+            values, self.rows, self.columns, self.starts, self.by_column, self.column_starts, self.has_hubs
+        )
 
     def padded(self, size: int) -> "Sparse":
         """With further rows and columns, which are empty."""

@@ -8,7 +8,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import NamedSharding
 
-from jaxcopy.backend import has_kernels, is_on_host, masked, matmul, to_device, to_host, transposed, xp
+from jaxcopy.backend import (
+    has_kernels,
+    is_on_host,
+    kernel,
+    masked,
+    matmul,
+    to_device,
+    to_host,
+    transposed,
+    xp,
+)
 from jaxcopy.backend.xla import materialised
 from jaxcopy.linalg.lanczos import Operator
 from jaxcopy.operators.matrices import Dense, Matrix, Sparse
@@ -46,6 +56,11 @@ def symmetric_outer(u: Array, v: Array) -> Array:
     return xp.outer(u, v) + xp.outer(v, u)
 
 
+@kernel()
+def _in_float32(x: Array) -> Array:
+    return x.astype(np.float32)
+
+
 @pytree
 class Pairs(Operator):
     """x -> M x + x M^T - diag(c diag(x)), at the cost of one product. For M = A this is B.
@@ -54,40 +69,47 @@ class Pairs(Operator):
     """
 
     product: Product
-    """With M."""
+    """With M, less any `diagonal`."""
     c: Array
+    diagonal: Array | None = None
+    """Of M, where a compiler can add it in a later pass at no cost."""
     sharding: NamedSharding | None = static(default=None)
 
     @classmethod
     def of(cls, hops: Matrix, diagonal: Array, c: Array, sharding: NamedSharding | None = None) -> "Pairs":
         """For M = hops + diag(diagonal), stored as suits the engine. `sharding` splits the columns of x."""
-        if has_kernels():
-            return to_device(cls(hops.product(diagonal, on_device=True), c))
-        if is_on_host() and isinstance(hops, Sparse) and hops.starts[-1] > _BLAS_FILL * hops.size**2:
-            hops = Dense(hops.dense())
-        product = hops.product(diagonal)
+        if is_on_host() and not has_kernels():
+            fills = isinstance(hops, Sparse) and hops.starts[-1] > _BLAS_FILL * hops.size**2
+            return cls((Dense(hops.dense()) if fills else hops).product(diagonal), c)
+        product = hops.product(on_device=True)
         if sharding and isinstance(product, SparseProduct):
             product = dataclasses.replace(product, is_sharded=True)
-        return cls(product, c, sharding)
+        pairs = cls(product, c, diagonal, sharding)
+        return to_device(pairs) if has_kernels() else pairs
 
     def __call__(self, x: Array) -> Array:
         return self.completed(self.moved(x), x)
 
     def accurately(self, x: Array) -> Array:
         """For M = A, from differences across links, so that a slow decay is not lost among fast hops."""
-        return self.completed(materialised(self.product.differences(x)), x)
+        moved = materialised(self.product.differences(x))
+        return self._with_merging(moved + self.transpose(moved), x, 1)
 
     def moved(self, x: Array) -> Array:
-        """M x. It is stored, or the compiler would repeat the product for its transpose."""
+        """The costly product. It is stored, or the compiler would repeat it for its transpose."""
         return materialised(self.sharded(self.product(self.sharded(x))))
 
     def completed(self, moved: Array, x: Array) -> Array:
         """The image of x from `moved(x)`. It is exactly symmetric: iterations amplify any difference."""
-        return self._with_merging(moved + self.transpose(moved), x, 1)
+        image, d = moved + self.transpose(moved), self.diagonal
+        return self._with_merging(image if d is None else image + (d[:, None] + d[None, :]) * x, x, 1)
 
     def half(self, x: Array) -> Array:
         """One lineage's part of the image of any x, with half of the merging."""
-        return self._with_merging(self.product(self.sharded(x)), x, 0.5)
+        moved = self.product(self.sharded(x))
+        return self._with_merging(
+            moved if self.diagonal is None else moved + self.diagonal[:, None] * x, x, 0.5
+        )
 
     def transpose(self, x: Array) -> Array:
         return self.sharded(transposed(x))
@@ -122,6 +144,10 @@ class Pairs(Operator):
     def square(self, x: Array) -> Array:
         """One of this operator's arrays as a plain N x N one."""
         return x
+
+    def narrowed(self, x: Array) -> Array:
+        """One of its arrays in float32. x must not be used again."""
+        return _in_float32(x)
 
     def in_float32(self) -> "Pairs":
         def rounded(leaf: Array) -> Array:

@@ -62,18 +62,16 @@ class SparseProduct:
         return by_target(x, self, x, cpu=_scattered_differences, card=by_gathers, exported=by_gathers)
 
 
-def _terms(w: SparseProduct, x: Array, entries: Any, differences: bool = False) -> Array:
-    rows, columns = (jnp.minimum(take(ends, entries), len(x) - 1) for ends in (w.rows, w.columns))
-    return take(w.values, entries)[:, None] * (take(x, columns) - (take(x, rows) if differences else 0))
-
-
 def _gathered(w: SparseProduct, x: Array, differences: bool = False) -> Array:
-    return gathered_sums(lambda entries: _terms(w, x, entries, differences), w.starts, len(w.values))
+    return gathered_sums(w.values, w.columns, w.starts, x, differences)
 
 
 def _scattered(w: SparseProduct, x: Array, differences: bool = False) -> Array:
     """It holds a row of x for every link."""
-    return scattered_sums(w.rows, w.starts, _terms(w, x, slice(None), differences))
+    at_rows, at_columns = (take(x, jnp.minimum(ends, len(x) - 1)) for ends in (w.rows, w.columns))
+    return scattered_sums(
+        w.rows, w.starts, w.values[:, None] * (at_columns - at_rows if differences else at_columns)
+    )
 
 
 def _scattered_differences(w: SparseProduct, x: Array) -> Array:

@@ -4,11 +4,9 @@ A CPU scatters. A card would scatter in any order, and so round differently from
 Lanczos' method cannot bear when it repeats its steps. It gathers instead, and so does an exported program.
 """
 
-import functools
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend.targets import by_target
@@ -19,16 +17,15 @@ _BLOCK_DEGREES = (
     1.5  # A block holds so many mean rows. Smaller blocks take more memory, and larger more work.
 )
 
-Term = Callable[[Array], Array]
-"""Gives what each of some entries adds to its row: a number, or a row of numbers."""
-
 
 @jax.custom_jvp
 def row_sums(rows: Array, starts: Array, values: Array) -> Array:
     """The sum of the values in each row."""
 
     def by_gathers(_: Array, starts: Array, values: Array) -> Array:
-        return gathered_sums(lambda entries: take(values, entries), starts, len(values))
+        return gathered_sums(
+            values, jnp.zeros(len(values), starts.dtype), starts, jnp.ones((1, 1), values.dtype)
+        )[:, 0]
 
     like = jax.ShapeDtypeStruct((len(starts) - 1,), values.dtype)
     return by_target(like, rows, starts, values, cpu=scattered_sums, card=by_gathers, exported=by_gathers)
@@ -44,56 +41,49 @@ def scattered_sums(rows: Array, starts: Array, terms: Array) -> Array:
     return jax.ops.segment_sum(terms, rows, len(starts) - 1, indices_are_sorted=True)
 
 
-def gathered_sums(term: Term, starts: Array, room: int) -> Array:
-    """The sum of the terms in each row, of `room` entries in all.
+def gathered_sums(values: Array, columns: Array, starts: Array, x: Array, differences: bool = False) -> Array:
+    """For each row i, the sum over its entries k of values_k x[columns_k], with x[i] taken off if asked.
 
     A row of usual length is gathered entry by entry. A hub takes only its two ends in that way. The whole
     blocks of entries between them come from a tree of sums, of which it needs at most two on each level.
     """
     first, stop, size = starts[:-1], starts[1:], len(starts) - 1
-    block = max(int(_BLOCK_DEGREES * room / size), 2)
-    slots = 2 * block - 2
-    is_hub = stop - first > slots
-    low, high = jnp.where(is_hub, -(-first // block), 0), jnp.where(is_hub, stop // block, 0)
-    head, skipped = low * block - first, (high - low) * block
+    block = max(int(_BLOCK_DEGREES * len(values) / size), 2)
 
-    def at_the_ends(slot: Array) -> Array:
-        entry = first + slot + jnp.where(slot >= head, skipped, 0)
-        return _term_if(entry < stop, term, entry)
+    def total(entries: Array, wanted: Array, centre: Array | int) -> Array:
+        """Of each column of a table. What is not wanted reads entry 0, which stays in the cache."""
+        entries = jnp.where(wanted, entries, 0)
+        return _weighted_rows(jnp.where(wanted, take(values, entries), 0), take(columns, entries), x, centre)
 
-    blocks = jnp.arange(max(room // block, 1), dtype=starts.dtype)
-    owner = jnp.minimum(
-        jnp.searchsorted(stop, blocks * block, side="right", method="scan_unrolled"), size - 1
-    )
-    needed = (take(low, owner) <= blocks) & (blocks < take(high, owner))
-    level = _sum_over(block, lambda slot: _term_if(needed, term, blocks * block + slot))
+    is_hub, slots = stop - first > 2 * block - 2, jnp.arange(2 * block - 2, dtype=starts.dtype)[:, None]
+    low, high = jnp.where(is_hub, -(-first // block), 0)[None], jnp.where(is_hub, stop // block, 0)[None]
+    ends = first[None] + slots
+    ends = ends + jnp.where(ends >= low * block, (high - low) * block, 0)
 
-    total = _sum_over(slots, at_the_ends)
-    for _ in range((size // block).bit_length()):
-        level = materialised(level)
-        node = functools.partial(take, level)
-        total = total + _term_if((low < high) & (low % 2 == 1), node, low)
-        total = total + _term_if((low < high) & (high % 2 == 1), node, high - 1)
-        if len(level) < 2:
-            break
-        low, high, level = (low + 1) // 2, high // 2, level[:-1:2] + level[1::2]
-    return total
+    blocks = jnp.arange(max(len(values) // block, 1), dtype=starts.dtype)[None]
+    owner = jnp.minimum(jnp.searchsorted(stop, blocks[0] * block, side="right"), size - 1)
+    needed = (take(low[0], owner)[None] <= blocks) & (blocks < take(high[0], owner)[None])
+    tree = [total(blocks * block + slots[:block], needed, take(x, owner) if differences else 0)]
+    while len(tree[-1]) > 1 and 2 ** len(tree) * block <= size:
+        tree.append(materialised(tree[-1][:-1:2] + tree[-1][1::2]))
 
-
-def _term_if(wanted: Array, term: Term, entries: Array) -> Array:
-    """Where it is not wanted, entry 0 is read, which stays in the cache."""
-    found = term(jnp.where(wanted, entries, 0))
-    return jnp.where(wanted.reshape(-1, *[1] * (found.ndim - 1)), found, 0)
+    depths = np.arange(len(tree), dtype=np.int32)[:, None]
+    low, high = -(-low >> depths), high >> depths  # The whole nodes of each level, from low up to high.
+    offsets = np.cumsum([0, *map(len, tree[:-1])], dtype=np.int32)[:, None]
+    nodes = jnp.concatenate([offsets + low, offsets + high - 1])
+    taken = jnp.concatenate([(low < high) & (end % 2 == 1) for end in (low, high)])
+    between = _weighted_rows(taken.astype(x.dtype), taken * nodes, materialised(jnp.concatenate(tree)), 0)
+    return total(ends, ends < stop[None], x if differences else 0) + between
 
 
-def _sum_over(count: int, term: Callable[[Array], Array]) -> Array:
-    """The sum of term(k) for k below `count`, in passes that the compiler fuses."""
-    width = min(count, _UNROLL)
+def _weighted_rows(weights: Array, rows: Array, x: Array, centre: Array | int) -> Array:
+    """The sum over k of weights[k] (x[rows[k]] - centre), in passes that the compiler fuses."""
+    weights, rows = materialised((weights, rows))
+    if x.shape[1] == 1:
+        return (weights[:, :, None] * (take(x, rows) - jnp.asarray(centre, x.dtype).reshape(1, -1, 1))).sum(0)
 
-    def one_pass(k: Array | int, total: Array) -> Array:
-        return sum((term(jnp.int32(k * width + slot)) for slot in range(width)), total)
+    def add(total: Array, slot: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + slot[0][:, None] * (take(x, slot[1]) - centre), None
 
-    whole = count // width
-    rest = [term(jnp.int32(slot)) for slot in range(whole * width, count)]
-    total = sum(rest, jnp.zeros_like(jax.eval_shape(term, jnp.int32(0))))
-    return one_pass(0, total) if whole == 1 else lax.fori_loop(0, whole, one_pass, total)
+    zeros = jnp.zeros((rows.shape[1], x.shape[1]), jnp.result_type(weights, x))
+    return lax.scan(add, zeros, (weights, rows), unroll=_UNROLL)[0]

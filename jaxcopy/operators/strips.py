@@ -65,7 +65,8 @@ class Strips(Operator):
         tiles = half_p.reshape(count, count, width, width)
 
         def update(k: int) -> Any:
-            strip, whole_p = vector[k], tiles[:, k].transpose(0, 2, 1).copy().reshape(-1, width)
+            # The first copy streams the tiles into the cache, where they are turned far sooner.
+            strip, whole_p = vector[k], tiles[:, k].copy().transpose(0, 2, 1).copy().reshape(-1, width)
             whole_p += half_p[k]
             strip *= -factor
             strip += whole_p
@@ -102,6 +103,13 @@ class Strips(Operator):
 
     def square(self, x: Any) -> Any:
         return np.hstack(x)[: self.size, : self.size]
+
+    def narrowed(self, x: Any) -> Any:
+        """In the first half of x's own memory, since fresh pages would cost as much as a step."""
+        narrow = x.view(np.float32).reshape(2, *x.shape)[0]
+        for k, strip in enumerate(x):
+            narrow[k] = strip.astype(np.float32)
+        return narrow
 
     def in_float32(self) -> "Strips":
         return dataclasses.replace(self, matrix=self.matrix.astype(np.float32))

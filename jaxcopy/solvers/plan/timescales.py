@@ -43,9 +43,9 @@ METHODS = {
 
 # Numbers of sites, up to which ...
 _SPECTRAL_FIRST = 256  # `spectral` is the quickest for almost any network, unless it must compile its `eigh`.
-_SPECTRAL_FIRST_TRACED = 128  # it is the quickest even then.
+_SPECTRAL_FIRST_TRACED = 200  # it is the quickest even then.
 _INVERSE_FIRST, _INVERSE_FIRST_TRACED = 12, 200  # Arnoldi's method is not worth trying.
-_ARNOLDI_ALONE_TRACED = 512  # the host rescues a slowly mixing model sooner than `inverse` would compile.
+_ITERATION_ALONE = 512  # the host rescues a slowly mixing model far sooner than a dense method compiles.
 _MOST_KNOWN_SPECTRUM = 600  # eigenvectors that are found while tracing make a constant of only megabytes.
 _MOST_EXPORTED_INVERSE = 2000  # an exported program can reserve the memory of `inverse`, run or not.
 _MOST_EIGH_ON_CARD = 23_000  # cuSOLVER's `syevd` works. It is reported to fail beyond.
@@ -131,7 +131,8 @@ def _traced_plan(model: Model, job: Job, hardware: Hardware) -> Plan:
         return Plan((), True, spare=_steps(model, job, hardware, others, "traced", required=False))
     rescued, spare = job.method == "auto" and not job.sharding and size > 1, None
     if rescued:
-        alone = names[0] == "spectral" or (names[0] == "arnoldi" and size <= _ARNOLDI_ALONE_TRACED)
+        should_mix = names[0] == "arnoldi" or (getattr(stored_rates(model), "has_hubs", False) and not known)
+        alone = names[0] == "spectral" or (should_mix and size <= _ITERATION_ALONE)
         names, left_out = names[: 1 if alone else 2], names[1 if alone else 2 :]
         left_out = left_out if size <= _MOST_EXPORTED_INVERSE else ["spectral"] * model.reversible
         spare = _steps(model, job, hardware, left_out, "traced", required=False)
@@ -250,7 +251,9 @@ def _steps(
             # it.
             short_slopes=METHODS[name].has_slopes and (name != "lanczos" or rescued or bool(following)),
         )
-        following = following or ("inverse" if rescued and name == "arnoldi" else None)
+        following = following or (
+            {"arnoldi": "inverse", "lanczos": "spectral"}.get(name) if rescued else None
+        )
         options = (lambda: cuts.setup,) if cuts and name == "dissection" else ()
         return Step(name, engine, _budget(rates, job, following, cuts), rows, tuning, options)
 

@@ -123,7 +123,7 @@ def _iterate(model: Prepared, request: Request, slowest: Relaxation, max_steps: 
             operator, state, lambda ritz: xp.minimum(shortfall(ritz), float32_shortfall(ritz))
         )
         in_float32_from = select(shortfall(ritz) > 1, ritz, in_float32_from)
-        half_p, next_vector = _rounded(state.half_p, state.next_vector)
+        half_p, next_vector = map(operator.narrowed, (state.half_p, state.next_vector))
         state = state._replace(half_p=half_p, next_vector=next_vector)
         ritz, state = converge(operator.in_float32(), state, shortfall, ritz=ritz)
 
@@ -188,11 +188,6 @@ def _sampled_steps(size: int) -> int:
 @kernel()
 def _diagonal(pairs: Pairs, x: Array) -> Array:
     return pairs.diagonal_of(x)
-
-
-@kernel()
-def _rounded(*arrays: Array) -> tuple[Array, ...]:
-    return tuple(array.astype(xp.float32) for array in arrays)
 
 
 def _vectors(model: Prepared, request: Request, found: Solution, x: Array) -> Vectors:

@@ -1,0 +1,62 @@
+"""Float32, which is JAX's default, and a change of precision midway."""
+
+import jax
+import networkx as nx
+import numpy as np
+import pytest
+
+import jaxcopy as jc
+
+STANDARD = {
+    "ring": nx.cycle_graph,
+    "path": nx.path_graph,
+    "star": lambda n: nx.star_graph(n - 1),
+    "barbell": lambda n: nx.barbell_graph(n // 3, n // 3),
+    "lollipop": lambda n: nx.lollipop_graph(n // 10, n - n // 10),
+    "tree": lambda n: nx.barabasi_albert_graph(n, 1, seed=n),
+    "grid": lambda n: nx.grid_2d_graph(int(n**0.5), int(n**0.5)),
+}
+
+
+@pytest.mark.parametrize("n", [150, 300])
+@pytest.mark.parametrize("family", STANDARD)
+def test_float32_answers_what_float64_does_by_the_same_method(family, n):
+    def solve():
+        model = jc.Model.from_network(jc.Network.from_networkx(STANDARD[family](n)))
+        return jax.device_get((jc.timescales(model), jc.coalescence_times(model)[0]))
+
+    exact, exact_times = solve()
+    with jax.enable_x64(False):
+        found, times = solve()
+    assert found.method == exact.method != "inverse" and found.t2.dtype == times.dtype == np.float32
+    np.testing.assert_allclose([found.t1, found.t2, *times], [exact.t1, exact.t2, *exact_times], rtol=1e-4)
+
+
+@pytest.mark.parametrize("built", ["network", "model"])
+def test_what_was_built_in_float32_keeps_its_digits_for_float64(built):
+    graph = nx.barabasi_albert_graph(150, 3, 1)
+    nx.set_edge_attributes(graph, {link: 0.1 + k / 7 for k, link in enumerate(graph.edges)}, "weight")
+    with jax.enable_x64(False):
+        network = jc.Network.from_networkx(graph)
+        model = jc.Model.from_network(network, 0.3, 0.7, 1.1)
+        assert model.rates.dtype == network.links()[2].dtype == np.float32
+    model = model if built == "model" else jc.Model.from_network(network, 0.3, 0.7, 1.1)
+    fresh = jc.Model.from_network(jc.Network.from_networkx(graph), 0.3, 0.7, 1.1)
+    for quantity in (
+        lambda model: jc.timescales(model).t2,
+        lambda model: jc.quasistationary(model).t2,
+        lambda model: jc.diversity(model, [50.0]),
+        lambda model: jc.merger_timescale(model, 2),
+        lambda model: jc.equilibrium_diversity(model, 0.01),
+        jc.coalescence_times,
+        jc.third_timescale,
+        jc.stationary,
+    ):
+        np.testing.assert_allclose(quantity(model), quantity(fresh), rtol=1e-12)
+
+
+def test_a_harmless_underflow_is_no_error_when_numpy_is_told_to_raise(float32):
+    rates = np.eye(60, k=1) + 0.1 * np.eye(60, k=-1)
+    with np.errstate(all="raise"):
+        q = jc.stationary(jc.Model.from_rates(rates))
+    assert q[0] == 0 and q[-1] == pytest.approx(0.9, rel=1e-6)
