@@ -17,8 +17,6 @@ import pytest
 from jax import lax
 from jax.experimental import topologies
 
-from jaxcopy.backend import tridiagonal
-
 # XLA's own figures for the card, from xla/backends/gpu/target_config/specs/a100_sxm_80.txtpb.
 A100 = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
@@ -128,7 +126,6 @@ def count_waits(function, *arguments):
             for replacement in (while_loop, fori_loop, cond):
                 patch.setattr(lax, replacement.__name__, replacement)
             patch.setattr(lax, "platform_dependent", platform_dependent)
-            patch.setattr(tridiagonal, "_row_by_row", tridiagonal._by_cyclic_reduction)
             result = jax.block_until_ready(jax.jit(function)(*arguments))
             jax.effects_barrier()
     finally:

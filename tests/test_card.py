@@ -4,7 +4,6 @@ import re
 
 import card
 import jax
-import numpy as np
 import pytest
 import reference
 
@@ -58,3 +57,12 @@ def test_a_card_sums_the_rows_of_a_sparse_matrix_without_a_scatter():
     on_cpu, on_card = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
     scatters_floats = re.compile(r'stablehlo.scatter"[^\n]*\n\s*\^bb0\(%\w+: tensor<f64>')
     assert scatters_floats.search(on_cpu) and not scatters_floats.search(on_card)
+
+
+def test_only_auto_calls_the_host():
+    """A program with a callback is not kept in JAX's cache on disk."""
+
+    def text(method):
+        return jax.jit(lambda model: jc.timescales(model, method=method)).lower(small_world(9, 0.3)).as_text()
+
+    assert "callback" in text("auto") and "callback" not in text("spectral")

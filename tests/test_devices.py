@@ -52,8 +52,7 @@ WITH_EIG = {
 def test_lowers_for_cuda(name, float32):
     text = jax.jit((WITHOUT_EIG | WITH_EIG)[name]).trace(1.0).lower(lowering_platforms=("cuda",)).as_text()
     calls = set(re.findall(r"custom_call @(\w+)", text))
-    assert name not in ("power", "spectral") or not re.search("callback", text)  # Only `auto` has a rescue.
-    on_host = {call for call in calls if re.search("lapack|hybrid|geev|cpu_csr", call)}
+    on_host = {call for call in calls if re.search("callback|lapack|hybrid|geev|cpu_csr", call)}
     assert all(re.search("eig|geev", call) for call in on_host) and (name in WITH_EIG or not on_host)
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert [line for line in products if "HIGHEST" not in line] == []

@@ -41,8 +41,10 @@ def by_target(like: T, *arguments: Any, cpu: Callable, card: Callable, exported:
 
 def _lowering(place: int) -> Callable:
     def lower(context: Any, *values: Any, functions: tuple, types: tuple) -> Any:
-        for_export = context.module_context.lowering_parameters.for_export
-        return mlir.lower_fun(functions[-1 if for_export else place], multiple_results=True)(context, *values)
+        module = context.module_context
+        # A program for a platform that this process lacks can only be exported or read.
+        elsewhere = module.lowering_parameters.for_export or module.get_backend(optional=True) is None
+        return mlir.lower_fun(functions[-1 if elsewhere else place], multiple_results=True)(context, *values)
 
     return lower
 

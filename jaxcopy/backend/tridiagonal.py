@@ -4,7 +4,6 @@ Write y for the eigenvector, scaled so that y_0 = 1. Row 0 is always eliminated 
 that lives there keeps its digits.
 """
 
-import math
 from typing import NamedTuple
 
 import jax
@@ -14,11 +13,10 @@ from jax import Array, lax
 from scipy.linalg import lapack
 
 from jaxcopy.backend import fori_loop, is_on_host, overwrite, put, xp
-from jaxcopy.backend.targets import by_target
-from jaxcopy.backend.xla import take
 from jaxcopy.precision import epsilon
 
-_SECTIONS = 64  # Each round of the search narrows the eigenvalue down by this factor.
+_STEPS_PER_TRIP = 4  # Laguerre's iteration seldom needs more, and a GPU waits for the host on each trip.
+_MOST_TRIPS = 25
 
 
 class Tridiagonal(NamedTuple):
@@ -38,7 +36,7 @@ class Ritz(NamedTuple):
 
 
 def lowest_ritz(matrix: Tridiagonal) -> Ritz:
-    value, last, squares_beyond = _by_lapack(matrix) if is_on_host() else _by_sections(matrix)
+    value, last, squares_beyond = _by_lapack(matrix) if is_on_host() else _by_laguerre(matrix)
     residual = matrix.couplings[matrix.size - 1] * last / xp.sqrt(1 + squares_beyond)
     return Ritz(value, residual, squares_beyond / (1 + squares_beyond))
 
@@ -75,14 +73,13 @@ def _by_lapack(matrix: Tridiagonal) -> tuple[Array, Array, Array]:
 
 
 class _Elimination(NamedTuple):
-    """What is left of T - x when all rows but the first have been eliminated, for each of some x."""
+    """What is left of T - x when all rows but the first have been eliminated."""
 
     correction: Array
-    """The amount by which row 0's entry has fallen. It is NaN if another pivot was not positive."""
-    last: Array
-    """|y| in the last row."""
-    squares_beyond: Array
-    """The sum of y^2 beyond row 0, which is the slope of the correction in x."""
+    """The amount by which row 0's entry has fallen. Its slope in x is the sum of y^2 beyond that row."""
+    log_last: Array
+    """The sum of log(coupling / pivot) over the other rows, which is log |y| in the last."""
+    least_pivot: Array
 
 
 def _row_by_row(matrix: Tridiagonal, x: Array) -> _Elimination:
@@ -90,63 +87,73 @@ def _row_by_row(matrix: Tridiagonal, x: Array) -> _Elimination:
 
     def eliminate(count: Array, below: _Elimination) -> _Elimination:
         row = matrix.size - 1 - count
-        pivot, coupling = take(matrix.diagonal, row) - x - below.correction, take(matrix.couplings, row - 1)
-        ratio = coupling / jnp.where(pivot > 0, pivot, jnp.nan)
-        return _Elimination(coupling * ratio, below.last * ratio, (1 + below.squares_beyond) * ratio**2)
+        pivot, coupling = matrix.diagonal[row] - x - below.correction, matrix.couplings[row - 1]
+        log_last = below.log_last + jnp.log(jnp.abs(coupling / pivot))
+        return _Elimination(coupling * (coupling / pivot), log_last, jnp.minimum(below.least_pivot, pivot))
 
-    return lax.fori_loop(0, matrix.size - 1, eliminate, _Elimination(0 * x, 0 * x + 1, 0 * x))
+    zero = jnp.zeros_like(x)
+    return lax.fori_loop(0, matrix.size - 1, eliminate, _Elimination(zero, zero, zero + 1))
 
 
 def _by_cyclic_reduction(matrix: Tridiagonal, x: Array) -> _Elimination:
     """Every other remaining row at once, in a fixed number of rounds, so that a GPU never waits."""
     rows = jnp.arange(len(matrix.diagonal))
     eliminated = (rows > 0) & (rows < matrix.size)
+    diagonal = jnp.where(eliminated, matrix.diagonal - x, 1)
 
-    def eliminate(x: Array) -> tuple[Array, Array]:
-        diagonal = jnp.where(eliminated, matrix.diagonal - x, 1)
+    def halve(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        corrections, squares = state  # squares[i] is the squared coupling of row i to the next that remains.
+        distance, pivots = 2**level, diagonal - corrections
+        stays = rows % (2 * distance) == 0
+        from_above = jnp.roll(squares, distance) / jnp.roll(pivots, distance)
+        from_below = squares / jnp.roll(pivots, -distance)
+        onward = jnp.roll(squares / pivots, -distance)
+        corrections += jnp.where(stays, jnp.where(rows > 0, from_above, 0) + from_below, 0)
+        return corrections, jnp.where(stays, from_below * onward, 0)
 
-        def halve(level: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            corrections, squares = state  # Of the coupling of each row to the next that remains.
-            distance, pivots = 2**level, diagonal - corrections
-            stays = rows % (2 * distance) == 0
-            from_above = jnp.roll(squares, distance) / jnp.roll(pivots, distance)
-            from_below = squares / jnp.roll(pivots, -distance)
-            onward = jnp.roll(squares / pivots, -distance)
-            corrections += jnp.where(stays, jnp.where(rows > 0, from_above, 0) + from_below, 0)
-            return corrections, jnp.where(stays, from_below * onward, 0)
+    squares = jnp.where(rows < matrix.size - 1, matrix.couplings**2, 0)
+    corrections, _ = lax.fori_loop(0, len(rows).bit_length(), halve, (jnp.zeros_like(diagonal), squares))
+    pivots = jnp.where(eliminated, diagonal - corrections, 1)
+    log_ratios = jnp.log(jnp.abs(jnp.where(eliminated, jnp.roll(matrix.couplings, 1), 1) / pivots))
+    return _Elimination(corrections[0], log_ratios.sum(), pivots.min())
 
-        squares = jnp.where(rows < matrix.size - 1, matrix.couplings**2, 0)
-        corrections, _ = lax.fori_loop(0, len(rows).bit_length(), halve, (jnp.zeros_like(diagonal), squares))
-        pivots = jnp.where(eliminated, diagonal - corrections, 1)
-        log_last = jnp.log(jnp.where(eliminated, jnp.roll(matrix.couplings, 1), 1) / pivots).sum()
-        return jnp.where(pivots.min() > 0, corrections[0], jnp.nan), jnp.exp(log_last)
 
-    correction, slope, last = jax.vmap(lambda x: jax.jvp(eliminate, (x,), (0 * x + 1,), has_aux=True))(x)
-    return _Elimination(correction, last, slope)
+class _Climb(NamedTuple):
+    x: Array
+    last: Array
+    squares_beyond: Array
+    moving: Array
+    steps: Array
 
 
 @jax.jit
-def _by_sections(matrix: Tridiagonal) -> tuple[Array, Array, Array]:
-    """As `_by_lapack`. T - x is positive definite below the eigenvalue, and each round tries many x at once.
+def _by_laguerre(matrix: Tridiagonal) -> tuple[Array, Array, Array]:
+    """As `_by_lapack`. The iteration climbs from 0 to the lowest eigenvalue, and never overshoots it."""
 
-    They are spread evenly in the logarithm, over all the values that the rounding of row 0 could resolve.
-    """
-    first, log_range = matrix.diagonal[0], -2 * math.log(epsilon())
-    rounds = math.ceil(math.log(log_range / epsilon(), _SECTIONS))
-    shares = jnp.arange(_SECTIONS, dtype=first.dtype) / _SECTIONS
+    def eliminate(x: Array) -> _Elimination:
+        return lax.platform_dependent(matrix, x, cpu=_row_by_row, default=_by_cyclic_reduction)
 
-    def narrow(found: Array, width: Array) -> tuple[Array, None]:
-        x = found[0] + found[0] * jnp.expm1(width * shares)
-        at = by_target(
-            _Elimination(x, x, x),
-            matrix,
-            x,
-            cpu=_row_by_row,
-            card=_by_cyclic_reduction,
-            exported=_by_cyclic_reduction,
+    def sum_of_reciprocals(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        """The sum over the eigenvalues of 1 / (eigenvalue - x), which is the slope of -log det(T - x)."""
+        at, slope = jax.jvp(eliminate, (x,), (jnp.ones_like(x),))
+        pivot = matrix.diagonal[0] - x - at.correction
+        definite = (at.least_pivot > 0) & (pivot > 0)
+        return slope.log_last + (1 + slope.correction) / pivot, (at.log_last, slope.correction, definite)
+
+    def step(_: int, state: _Climb) -> _Climb:
+        x, n = state.x, matrix.size
+        first, second, found = jax.jvp(sum_of_reciprocals, (x,), (jnp.ones_like(x),), has_aux=True)
+        log_last, squares_beyond, definite = found
+        rise = n / (first + jnp.sqrt(jnp.maximum((n - 1) * (n * second - first**2), 0)))
+        moving = definite & (rise > 2 * epsilon() * x)
+        return _Climb(
+            jnp.where(moving, x + rise, x), jnp.exp(log_last), squares_beyond, moving, state.steps + 1
         )
-        highest = jnp.where(first - x - at.correction >= 0, jnp.arange(_SECTIONS), 0).max()
-        return take(jnp.stack([x, at.last, at.squares_beyond], axis=1), highest), None
 
-    widths = (log_range + 1) / float(_SECTIONS) ** np.arange(rounds)
-    return tuple(lax.scan(narrow, jnp.full(3, first * epsilon() ** 2), widths.astype(first.dtype))[0])  # type: ignore[return-value]
+    zero = jnp.zeros((), matrix.diagonal.dtype)
+    top = lax.while_loop(
+        lambda state: state.moving & (state.steps < _MOST_TRIPS * _STEPS_PER_TRIP),
+        lambda state: lax.fori_loop(0, _STEPS_PER_TRIP, step, state),
+        _Climb(zero, zero, zero, jnp.asarray(True), jnp.asarray(0)),
+    )
+    return top.x, jnp.where(top.moving, jnp.inf, top.last), top.squares_beyond

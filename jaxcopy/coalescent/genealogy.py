@@ -84,6 +84,7 @@ def merger_timescale(model: Model, lineages: int, *, rtol: float | None = None) 
     """
     require_model(model)
     model = in_units_of_m(model)
+    model = in_units_of_m(model)
     k, rtol, size = whole_number("lineages", lineages, 2), tolerance(rtol), model.num_sites
     if k == 2:
         return timescales(model, rtol=rtol).t2
@@ -150,6 +151,7 @@ def mean_genealogy(model: Model, sites: Any, *, rtol: float | None = None) -> Me
         [4570. 2478. 1459.]
     """
     require_model(model)
+    model = in_units_of_m(model)
     model = in_units_of_m(model)
     rtol, size = tolerance(rtol), model.num_sites
     sites = site_numbers(sites, size, several=True)

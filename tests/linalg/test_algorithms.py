@@ -87,14 +87,16 @@ def test_the_lowest_ritz_pair_keeps_the_digits_of_a_tiny_value(matrix, compiled)
 
 @jax.jit
 def both_eliminations(matrix, x):
-    return [eliminate(matrix, x) for eliminate in (tridiagonal._row_by_row, tridiagonal._by_cyclic_reduction)]
+    return [
+        jax.jvp(lambda x, eliminate=eliminate: eliminate(matrix, x)[:2], (x,), (1.0,))
+        for eliminate in (tridiagonal._row_by_row, tridiagonal._by_cyclic_reduction)
+    ]
 
 
 @given(tridiagonals)
 def test_the_elimination_for_a_gpu_agrees_with_that_for_a_cpu(matrix):
-    for_cpu, for_gpu = both_eliminations(matrix, np.array([0.1, 0.15, 2.9]))
-    np.testing.assert_allclose(for_gpu.correction, for_cpu.correction, rtol=1e-9)
-    np.testing.assert_allclose(np.array(for_gpu)[:, :2], np.array(for_cpu)[:, :2], rtol=1e-12)
+    for_cpu, for_gpu = both_eliminations(matrix, 0.1)
+    np.testing.assert_allclose(for_gpu, for_cpu, rtol=1e-12)
 
 
 @pytest.mark.parametrize("steps_per_check", [None, 7])
