@@ -7,6 +7,7 @@ nav:
   - Start:
       - A voter model: tutorial-voter.md
       - N_e and F_ST: tutorial-demes.md
+      - Batches and derivatives: tutorial-jax.md
       - model.md
       - glossary.md
   - Manual:

@@ -1,6 +1,6 @@
 """How much memory a device has, and the refusal of work that would not fit."""
 
-from jaxcopy.backend import has_accelerator, local_hardware
+from jaxcopy.backend import local_hardware
 from jaxcopy.errors import TooLargeError
 from jaxcopy.precision import float_type
 
@@ -22,7 +22,7 @@ def square_bytes(num_sites: int, arrays: float) -> float:
 
 def dense_bytes(num_sites: int, arrays: float) -> float:
     """The same for a dense method. On a CPU that runs in NumPy, and so in float64."""
-    return square_bytes(num_sites, arrays) if has_accelerator() else arrays * num_sites**2 * 8
+    return square_bytes(num_sites, arrays) if local_hardware().has_card else arrays * num_sites**2 * 8
 
 
 def require_memory(needed: float, task: str, remedy: str, *, on_host: bool = False) -> None:

@@ -19,8 +19,10 @@ from experiments.benchmarks.harness import Row
 NAMES = [
     "first_answers",
     "startup",
+    "transformed",
     "ensembles",
     "timescales",
+    "standard",
     "directed",
     "gradients",
     "coalescence",
@@ -36,7 +38,7 @@ NAMES = [
     "reading",
 ]
 NEED_DATA, TAKE_DATA = ("real", "coral", "fitting"), ("startup", "history", "dissection")
-TAKE_SKETCHES = ("dissection", "lineages")
+TAKE_SKETCHES = ("transformed", "dissection", "lineages")
 ROOT = Path(__file__).parents[2]
 
 
@@ -139,8 +141,6 @@ def main() -> None:
             print(*filter(None, columns(row).values()), sep=" | ", flush=True)
             rows.append(row)
         write_block(page, name, rows)
-        if name == "first_answers" and not options.page:
-            write_block(ROOT / "README.md", name, rows)
         if name == "timescales":
             chart(rows, page.parent / "figures" / f"{page.stem}.png")
 

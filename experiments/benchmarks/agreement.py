@@ -39,7 +39,7 @@ def compare(case: str, solve: Callable, network: Callable[[], jc.Network], rtol:
     return plain.row(case, note=f"differs from the CPU by {difference:.0e}")
 
 
-def cases(size: int = 320) -> dict[str, tuple]:
+def cases(size: int = 800) -> dict[str, tuple]:
     """The size is beyond what stays on the host."""
     undirected, directed = (
         partial(networks.small_world, size, 5 / size),

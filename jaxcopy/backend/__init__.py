@@ -1,11 +1,10 @@
-"""One source for two engines: NumPy, which starts at once, and JAX, which compiles first.
+"""One source for NumPy, which starts at once, and for JAX, which compiles first.
 
 Numerical code is written against `xp` and the loops of this package. They are JAX's, except inside `on_host`,
 where they are NumPy's and Python's. So a small known problem waits for no compiler, and the same lines run
-under `jit`, `vmap` and `grad`. A large known problem keeps its loops on the host, and hands each pass over
-its large arrays to a `kernel`.
+under `jit`, `vmap` and `grad`. An `Engine` says which of them runs a function, and on what.
 
-Code that runs on both engines keeps three rules:
+Code that runs on both keeps three rules:
 
 - No `x += y` on an array: NumPy would change the caller's copy too.
 - No index beyond an array's end, which JAX forgives and NumPy does not.
@@ -26,8 +25,6 @@ from jaxcopy.backend.arrays import (
 from jaxcopy.backend.deferred import Deferrable, deferred, unsent
 from jaxcopy.backend.devices import (
     MOST_ROWS_FOR_ONE_CORE,
-    has_accelerator,
-    prefers_device,
     to_device,
     to_host,
 )
@@ -61,7 +58,6 @@ __all__ = [
     "deferred",
     "evaluate",
     "fori_loop",
-    "has_accelerator",
     "has_kernels",
     "inner",
     "is_on_host",
@@ -77,7 +73,6 @@ __all__ = [
     "one_blas_thread",
     "overwrite",
     "placeholder",
-    "prefers_device",
     "pretending",
     "put",
     "scan",

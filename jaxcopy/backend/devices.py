@@ -11,7 +11,6 @@ from jaxcopy.precision import float_type, is_double
 
 T = TypeVar("T")
 
-MOST_HOST_ROWS = 256  # Up to here NumPy answers in a tenth of a second, long before any compiler.
 MOST_ROWS_FOR_ONE_CORE = 512  # Beyond this, BLAS and the compiler do well to share one array among the cores.
 _NUMPY_VALUES = (np.ndarray, np.generic, float, int, str)
 
@@ -25,14 +24,9 @@ def device_arrays(tree: Any) -> list[Array]:
     return list(filter(_is_device_array, jax.tree.leaves(tree)))
 
 
-def has_accelerator() -> bool:
-    """Whether JAX computes somewhere other than where NumPy does."""
-    return local_hardware().has_card
-
-
 def to_host(tree: T) -> T:
     """Known arrays as NumPy's. On a CPU they share their memory with the originals."""
-    fetch = jax.device_get if has_accelerator() else np.asarray
+    fetch = jax.device_get if local_hardware().has_card else np.asarray
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(
         structure, [fetch(leaf)[()] if _is_device_array(leaf) else leaf for leaf in leaves]
@@ -69,11 +63,3 @@ def in_working_precision(leaf: Any) -> Any:
         return leaf
     leaf = np.asarray(leaf)
     return leaf.astype(float_type(), copy=False) if leaf.dtype == np.float64 else leaf
-
-
-def prefers_device(size: int) -> bool:
-    """Whether dense algebra on known `size` x `size` arrays is worth compiling.
-
-    On a CPU it never is, since NumPy has the same cores and the same LAPACK.
-    """
-    return size > MOST_HOST_ROWS and has_accelerator()

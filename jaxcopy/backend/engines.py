@@ -45,7 +45,9 @@ class Engine(NamedTuple):
                 arguments = jax.tree.map(_widened, to_host(arguments))
             pool = settings.enter_context(ThreadPoolExecutor(self.threads)) if self.threads > 1 else None
             settings.callback(_running.reset, _running.set(_Running(self.kind == "kernels", pool)))
-            return evaluate(function, *arguments, static=static, on_device=self.kind == "device")
+            if self.kind == "device":
+                return _launch(function, arguments, static, ())
+            return evaluate(function, *arguments, static=static)
 
 
 class _Running(NamedTuple):
@@ -88,18 +90,11 @@ def compiled(function: F, static: tuple[int, ...] = (), donate: tuple[int, ...] 
     return call  # type: ignore[return-value]
 
 
-def evaluate(
-    function: Callable[..., T], *arguments: Any, static: tuple[int, ...] = (), on_device: bool = False
-) -> T:
-    """`function(*arguments)`: on the host if the arguments are known, and otherwise compiled.
-
-    With `on_device` it is compiled for known arguments too, and its result comes back as a `kernel`'s does.
-    """
+def evaluate(function: Callable[..., T], *arguments: Any, static: tuple[int, ...] = ()) -> T:
+    """`function(*arguments)`: on the host if the arguments are known, and otherwise compiled."""
     held = device_arrays(arguments)
     if held and is_traced(held):
         return compiled(function, static)(*arguments)
-    if on_device:
-        return _launch(function, arguments, static, ())
     with on_host():
         return function(*(to_host(arguments) if held else arguments))
 

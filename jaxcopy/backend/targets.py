@@ -39,12 +39,18 @@ def by_target(like: T, *arguments: Any, cpu: Callable, card: Callable, exported:
     return jax.tree.unflatten(result_structure, found)
 
 
+def _will_run_here(module: Any) -> bool:
+    """A program for a platform that this process lacks can only be exported or read."""
+    try:
+        return not module.lowering_parameters.for_export and module.get_backend(optional=True) is not None
+    except RuntimeError:
+        return False
+
+
 def _lowering(place: int) -> Callable:
     def lower(context: Any, *values: Any, functions: tuple, types: tuple) -> Any:
-        module = context.module_context
-        # A program for a platform that this process lacks can only be exported or read.
-        elsewhere = module.lowering_parameters.for_export or module.get_backend(optional=True) is None
-        return mlir.lower_fun(functions[-1 if elsewhere else place], multiple_results=True)(context, *values)
+        function = functions[place if _will_run_here(context.module_context) else -1]
+        return mlir.lower_fun(function, multiple_results=True)(context, *values)
 
     return lower
 

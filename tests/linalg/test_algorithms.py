@@ -27,7 +27,7 @@ def matrix():
 
 @pytest.fixture(params=["numpy", "jax"])
 def run(request):
-    return lambda function, *arguments: evaluate(function, *arguments, on_device=request.param == "jax")
+    return Engine("device" if request.param == "jax" else "numpy").run
 
 
 @pytree
