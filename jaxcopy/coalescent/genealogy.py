@@ -160,7 +160,7 @@ def mean_genealogy(model: Model, sites: Any, *, rtol: float | None = None) -> Me
     rates, c, time_unit = evaluate(_in_unit, model, prepare(model))
     solver, rising = rules.solve_level if is_traced(rates, c) else solve_level, levels(size, n)
     effort = Effort(plan.level_goal(n, rtol), plan.most_steps(size, n))
-    means: Any = Means(np.zeros((size, 1 + plan.subsample_sizes(n))), np.zeros(()))
+    means = Means(np.zeros((size, 1 + plan.subsample_sizes(n))), np.zeros(()))  # type: ignore[arg-type]
     for run, engine in plan.stages(size, n, rates, c):
         stack = stacked([next(rising) for _ in run])
         arguments = solver, run == range(3, 4), stack, rates, c, means
@@ -179,7 +179,8 @@ def mean_genealogy(model: Model, sites: Any, *, rtol: float | None = None) -> Me
             f"The spectrum of {n} lineages loses digits by cancellation, and missed its tolerance of "
             f"{sfs_rtol:g}: {lost} a smaller sample, or average the sfs of simulate_lineages."
         )
-    return MeanGenealogy(*to_device(found), refusal)  # type: ignore[call-arg]
+    height, length, sfs = to_device(found)
+    return MeanGenealogy(height, length, sfs, refusal)
 
 
 def _of_samples(

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import evaluate, inner, matmul, to_device, xp
+from jaxcopy.backend import evaluate, inner, matmul, to_device, unsent, xp
 from jaxcopy.coalescent.steady import coalescence_times
 from jaxcopy.model.model import Model
 from jaxcopy.model.stationary import stationary
@@ -41,9 +41,8 @@ def fixation_slope(network: Network, *, update: str = "birth-death", rtol: float
     require_network(network)
     if update not in ("birth-death", "death-birth"):
         raise ValueError(f"update is {update!r}, but must be 'birth-death' or 'death-birth'.")
-    weights, m, parent_first = incoming_weights(network), 1.0, update == "birth-death"
-    if parent_first:
-        weights, m = evaluate(_offspring_flow, weights)
+    weights, parent_first = incoming_weights(unsent(network)), update == "birth-death"
+    weights, m = evaluate(_offspring_flow, weights) if parent_first else (weights, 1.0)
     model = Model.from_network(Network(weights, network.directed, given_labels(network)), m, np.inf)
     times = coalescence_times(model, rtol=rtol)
     arguments = parent_first, weights, m, stationary(model), times

@@ -62,7 +62,7 @@ class Genealogies:
 @jax.jit
 @functools.partial(jnp.vectorize, signature="(k),(k,2)->(k)")
 def _spectrum(times: Array, mergers: Array) -> Array:
-    def merge(lineages: tuple[Array, Array], merger: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
+    def merge(lineages: Any, merger: Any) -> tuple[Any, Any]:
         """Two branches end, and one begins."""
         (descendants, began), (time, pair) = lineages, merger
         after = descendants.at[pair[0]].set(descendants[pair].sum()), began.at[pair[0]].set(time)
