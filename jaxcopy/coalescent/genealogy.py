@@ -83,20 +83,18 @@ def merger_timescale(model: Model, lineages: int, *, rtol: float | None = None) 
         53.39 65.32
     """
     require_model(model)
-    model = in_units_of_m(model)
-    model = in_units_of_m(model)
     k, rtol, size = whole_number("lineages", lineages, 2), tolerance(rtol), model.num_sites
     if k == 2:
         return timescales(model, rtol=rtol).t2
     plan.require_room(size, k, every_level=False)
+    model = in_units_of_m(model)
     prepared = prepare(model)
     rates, c, time_unit = evaluate(_in_unit, model, prepared)
     (level,) = collections.deque(levels(size, k), maxlen=1)
     engine = plan.level_engine(level.sites.shape[1], rates, c)
     solver = rules.merger_rate if is_traced(rates, c) else merger_rate
-    solve = functools.partial(
-        engine.run, solver, level, rates, c, None if model.reversible else prepared.component
-    )
+    component = None if model.reversible else prepared.component
+    solve = functools.partial(engine.run, solver, level, rates, c, component)
     rate, error = _persistently(solve, Effort(rtol, plan.most_steps(size, k)), rtol)
     require_converged(error, rtol, f"The timescale of {k} lineages")
     return to_device(evaluate(_as_time, rate, error, rtol, time_unit, model.c, k))
@@ -151,7 +149,6 @@ def mean_genealogy(model: Model, sites: Any, *, rtol: float | None = None) -> Me
         [4570. 2478. 1459.]
     """
     require_model(model)
-    model = in_units_of_m(model)
     model = in_units_of_m(model)
     rtol, size = tolerance(rtol), model.num_sites
     sites = site_numbers(sites, size, several=True)

@@ -136,10 +136,8 @@ class Lineages:
     ) -> "Lineages":
         """`leaks` is a rate at which each site loses its lineages in some other way."""
         merging = sum(level.merging(c), level.counts[0] == 0) + (0 if leaks is None else level.total(leaks))
-        leaving, places = (
-            merging + level.total(exit_rates(rates)),
-            level.sites * level.added.shape[1] + level.rests,
-        )
+        leaving = merging + level.total(exit_rates(rates))
+        places = level.sites * level.added.shape[1] + level.rests
         return cls(level, places, (rates.T if transposed else rates).product(), merging, leaving, transposed)
 
     def __call__(self, x: Array) -> Array:

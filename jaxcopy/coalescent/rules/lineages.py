@@ -49,7 +49,7 @@ def solve_level(level: Level, rates: Matrix, c: Array, b: Array, effort: Effort)
 
 @jax.custom_jvp
 def merger_rate(
-    level: Level, rates: Matrix, c: Array, component: Array, effort: Effort
+    level: Level, rates: Matrix, c: Array, component: Array | None, effort: Effort
 ) -> tuple[Array, Array]:
     """`solvers.lineages.merger_rate`, with its first derivatives. Higher ones are NaN."""
     return lineages.merger_rate(level, rates, c, component, effort)
@@ -74,5 +74,4 @@ def _merger_rate_jvp(primals: tuple, tangents: tuple) -> tuple[tuple[Array, Arra
         return (y * _moving(level, rates, c)(x)).sum() / (y * x).sum()
 
     _, change = jax.jvp(form, (rates, c), tangents[1:3])
-    rate = right.rate + (form(rates, c) - held_fixed(form(rates, c)))
-    return (rate, right.error), (change, jnp.zeros_like(right.error))
+    return (without_derivative(right.rate, rates, c), right.error), (change, jnp.zeros_like(right.error))
