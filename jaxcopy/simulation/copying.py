@@ -1,7 +1,7 @@
 """`simulate_copying`: the forward process, its arguments and what it records."""
 
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -23,11 +23,11 @@ from jaxcopy.simulation.forward.population import (
     event_table,
     start_population,
 )
+from jaxcopy.solvers.plan.simulation import runs_at_once
 from jaxcopy.tracing import held_fixed, is_traced, pytree, without_derivative
 
 _RECORDS = ("frequencies", "diversity", "species")
 _MOST_INDIVIDUALS = 2**29  # With the mutants, their species must still be numbered in 32 bits.
-_INDIVIDUALS_AT_ONCE, _RUNS_AT_ONCE = 2**22, 2**14  # Enough to fill a GPU, in about a gigabyte.
 _MOST_MUTANTS = 2**30  # Species are numbered in 32 bits.
 _MOST_RATES_IN_FLOAT32 = 2**17  # Beyond this, the running totals of the event table lose single rates.
 # Allowances for working arrays, in the checks of memory.
@@ -168,22 +168,15 @@ def _simulate(
     def blank_if_invalid(values: Array) -> Array:
         return jnp.where(valid, values, jnp.nan if values.dtype.kind == "f" else -1)
 
+    def together(keys: Array) -> dict[str, Any]:
+        group = runs_at_once(species.size, replicates)
+        filled = keys[np.arange(replicates + -replicates % group) % replicates]
+        return jax.tree.map(lambda values: values[:replicates], lax.map(run, filled, batch_size=group))
+
     # A CPU is fastest on one population at a time, which stays in its cache and stops when it is fixed.
-    in_turn = functools.partial(lax.map, run)
-    together = functools.partial(_map_in_groups, run, most=_INDIVIDUALS_AT_ONCE // species.size)
-    keys = jax.random.split(key, replicates)
-    runs = lax.platform_dependent(keys, cpu=in_turn, default=together)
-    runs = jax.tree.map(blank_if_invalid, runs)
+    keys, in_turn = jax.random.split(key, replicates), functools.partial(lax.map, run)
+    runs = jax.tree.map(blank_if_invalid, lax.platform_dependent(keys, cpu=in_turn, default=together))
     return CopyingRuns(times=times, fixed=runs["winner"] >= 0, **runs)
-
-
-def _map_in_groups(run: Callable[[Array], Any], keys: Array, most: int) -> Any:
-    """`vmap` over equal groups of at most `most` keys. The last is filled up, so `run` is compiled once."""
-    groups = -(-len(keys) // max(min(most, _RUNS_AT_ONCE), 1))
-    group_size = -(-len(keys) // groups)  # Both divisions round up.
-    chosen = np.minimum(np.arange(groups * group_size), len(keys) - 1).reshape(groups, -1)
-    runs = lax.map(jax.vmap(run), keys[chosen])
-    return jax.tree.map(lambda values: values.reshape(-1, *values.shape[2:])[: len(keys)], runs)
 
 
 def _checked_times(times: Any) -> Array:

@@ -14,9 +14,9 @@ from jaxcopy.checks import non_negative, per_site, site_numbers, whole_number
 from jaxcopy.memory import require_memory
 from jaxcopy.model.model import Model, require_model
 from jaxcopy.simulation.backward.ancestry import Ancestry, EventRates, at_present, event_rates, next_event
+from jaxcopy.solvers.plan.simulation import genealogies_at_once
 from jaxcopy.tracing import pytree, without_derivative
 
-_LINEAGES_AT_ONCE = 4096  # Over all lanes, so that a step's arrays are of one size whatever the sample.
 _EVENTS_PER_ROUND = 16  # Between looks for lanes that have ended. A look copies results, and a GPU waits.
 _BYTES_PER_MEMBER = 48.0  # Of each replicate: a time, a merger and a species, with room for a copy.
 
@@ -138,7 +138,7 @@ def simulate_lineages(
 @functools.partial(jax.jit, static_argnums=3)
 def _simulate(stream: Array, rates: EventRates, sites: Array, replicates: int) -> Genealogies:
     valid = rates.valid & ((sites >= 0) & (sites < len(rates.c))).all()
-    width = min(replicates, max(_LINEAGES_AT_ONCE // max(len(sites), 4), 1))
+    width = genealogies_at_once(len(sites), replicates)
     fresh = at_present(sites, width)
 
     def step(_: Array, state: tuple[Array, Ancestry]) -> tuple[Array, Ancestry]:

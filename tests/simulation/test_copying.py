@@ -13,7 +13,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcopy as jc
-from jaxcopy.simulation import copying
 from jaxcopy.simulation.forward import population, statistics
 
 KEY = jax.random.key(0)
@@ -136,7 +135,7 @@ def test_events_applied_at_once_leave_what_they_would_in_turn(seed, count):
 @pytest.mark.card
 def test_the_program_for_a_card_is_right_when_a_cpu_runs_it(monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *arguments, default, **_: default(*arguments))
-    monkeypatch.setattr(copying, "_RUNS_AT_ONCE", 200)
+    monkeypatch.setattr("jaxcopy.solvers.plan.simulation._RUNS_AT_ONCE", 200)
     runs = run(RATES, C, 2, [1.0, 3.0, 6.0, 1e9], initial=[0, 2, 2], replicates=401)
     states, chain = whole_chain(RATES, C, 2)
     done = [scipy.linalg.expm(t * chain)[states.index((0, 0, 1, 1, 1, 1)), [0, -1]].sum() for t in (2, 8)]

@@ -16,6 +16,7 @@ from jaxcopy.backend.xla import take
 from jaxcopy.model.model import Model, hop_rates
 from jaxcopy.operators.hops import link_ends
 from jaxcopy.simulation.forward.choices import AliasTable, alias_table, poisson_table
+from jaxcopy.solvers.plan.simulation import events_at_once
 from jaxcopy.tracing import pytree, static
 
 
@@ -64,13 +65,6 @@ class AfterEvents(NamedTuple):
     next_species: Array
 
 
-class _Bracket(NamedTuple):
-    """Two counts of events, between which one species takes over."""
-
-    too_few: Array
-    enough: Array
-
-
 def event_rate(model: Model, mutation_rate: Array | float = 0.0) -> Array:
     """Events per unit time in the whole population."""
     return _rates_by_kind(model, mutation_rate).sum()
@@ -94,9 +88,8 @@ def start_population(stream: Array, species: Array, num_species: int, table: Eve
 
 def advance(population: Population, table: EventTable, start: Array, end: Array) -> Population:
     """Run from `start` to `end`, or to fixation."""
-    # A slice has room for `capacity` events: enough to pay for its look at every individual.
-    capacity = min(max(2 * len(population.species), 512), 2**16)
-    # Its mean count lies nine standard deviations below that, so it overflows with a chance below 1e-18.
+    capacity = events_at_once(len(population.species))
+    # A slice's mean count lies nine standard deviations below that, so its chance of overflow is below 1e-18.
     slices = jnp.ceil(table.rate * (end - start) / (math.sqrt(capacity) - 4.5) ** 2)
     width = (end - start) / jnp.maximum(slices, 1)
     counts, chances = poisson_table(table.rate * width, capacity)
@@ -202,11 +195,10 @@ def _is_fixed(species: Array, table: EventTable) -> Array:
 def _event_that_fixes(population: Population, events: Events, count: Array, table: EventTable) -> Array:
     """How many of the events it takes to leave one species, by bisection."""
 
-    def halve(_: Array, bounds: _Bracket) -> _Bracket:
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
         too_few, enough = bounds
         middle = (too_few + enough) // 2
         fixed = _is_fixed(_apply(population, events, middle).species, table)
-        return _Bracket(jnp.where(fixed, too_few, middle), jnp.where(fixed, middle, enough))
+        return jnp.where(fixed, too_few, middle), jnp.where(fixed, middle, enough)
 
-    start = _Bracket(too_few=jnp.zeros_like(count), enough=count)
-    return lax.fori_loop(0, len(events.replaced).bit_length(), halve, start).enough
+    return lax.fori_loop(0, len(events.replaced).bit_length(), halve, (jnp.zeros_like(count), count))[1]

@@ -55,7 +55,7 @@ def run_methods(stream: Array, model: Prepared, slowest: Relaxation | None, plan
     return update_if(~done, probe, walked) if "probes" in plan.methods else walked
 
 
-def _after(found: Outcome, spent: Array) -> Outcome:
+def _after(found: Outcome, spent: Array | float) -> Outcome:
     expected = xp.fmax(found.expected_events, 0) + spent
     return found._replace(events=found.events + spent, expected_events=expected)
 

@@ -157,10 +157,10 @@ def series_degree(interval: Interval, rate: Array | float, plan: Plan) -> Array:
     return resolvent_degree(interval, -xp.asarray(rate), plan.goal / 3)
 
 
-def probe_events(model: Prepared, lowest_fast: Array, plan: Plan, has_modes: bool = False) -> Array:
+def probe_events(model: Prepared, lowest_fast: Array, plan: Plan, has_modes: Array | bool = False) -> Array:
     """A forecast of the probes' work: the passes, and the search for the slow modes."""
     degree = series_degree(fast_interval(model, lowest_fast), 0.0, plan)
-    passes, rounds = _USUAL_PASSES * max(1, 1e-3 / plan.goal) ** 2, 0 if has_modes else _USUAL_ROUNDS
+    passes, rounds = _USUAL_PASSES * max(1, 1e-3 / plan.goal) ** 2, xp.where(has_modes, 0, _USUAL_ROUNDS)
     return passes * pass_events(model, degree) + rounds * degree * product_events(model, 2 * BLOCK)
 
 

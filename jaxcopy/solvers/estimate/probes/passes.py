@@ -97,7 +97,7 @@ def _probe(stream: Array, model: Prepared, plan: Plan, budget: Array) -> Outcome
         inexact = (error(state.sample) > goal) | (rate.bias > allowed_bias) | (xp.abs(lag) > goal)
         return found & resolved & (state.expected_events <= budget) & inexact
 
-    to_come = xp.where(found, *(planned.probe_events(model, interval.low, plan, k) for k in (True, False)))
+    to_come = planned.probe_events(model, interval.low, plan, found)
     start = _Passes(stream, Sample.guessed(flux, guess), events, events + to_come)
     _, sample, events, expected = while_loop(unfinished, one_pass, start)
     return Outcome.before_work(True)._replace(

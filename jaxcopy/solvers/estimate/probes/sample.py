@@ -124,7 +124,7 @@ def use_response(
     lag = 2 * elasticity * norm * change * (1 / matmul(whole.mixture, whole.mixture) + 1 / (low - rate))
     drift = xp.where(old.passes > 1, elasticity - old.elasticity.value, 0)  # The first pass is far off.
     of_norm = elasticity * (norm_error / (1 + norm) + of_rate.bias)
-    biases = xp.stack([lag, rough + drift + elasticity - plain, of_norm])
+    biases = xp.stack([lag, rough + elasticity - plain, xp.hypot(drift, of_norm)])
     of_elasticity = Measured(elasticity, xp.sqrt(xp.abs(elasticity)) * noise, biases, xp.ones(()))
     means = old.rate.merged(of_rate), old.elasticity.merged(of_elasticity)
     return Sample(old.passes + 1, new / new.max(), *means, fast_norm)
