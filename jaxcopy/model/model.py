@@ -210,10 +210,9 @@ def without_known_rates(model: Model) -> tuple[Model, Callable[[Model], Model]]:
     """The model less any rates that are known, and what puts them back. JAX would trace them on their way."""
     if is_traced(model._rates):
         return model, lambda model: model
-    known = {"_rates": model._rates, "_structure": model._structure}
-    return Model(None, model.c, model.site_size, model.reversible), lambda rest: dataclasses.replace(
-        rest, **known
-    )  # type: ignore[arg-type]
+    rates, structure = model._rates, model._structure
+    rest = Model(None, model.c, model.site_size, model.reversible)  # type: ignore[arg-type]
+    return rest, lambda rest: dataclasses.replace(rest, _rates=rates, _structure=structure)
 
 
 def common_and_other_rates(model: Model) -> tuple[Any, Any, tuple]:

@@ -4,6 +4,8 @@ A CPU scatters. A card would scatter in any order, and so round differently from
 Lanczos' method cannot bear when it repeats its steps. It gathers instead, and so does an exported program.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,14 +29,14 @@ def row_sums(rows: Array, starts: Array, values: Array) -> Array:
             values, jnp.zeros(len(values), starts.dtype), starts, jnp.ones((1, 1), values.dtype)
         )[:, 0]
 
-    like = jax.ShapeDtypeStruct((len(starts) - 1,), values.dtype)
+    like: Any = jax.ShapeDtypeStruct((len(starts) - 1,), values.dtype)
     return by_target(like, rows, starts, values, cpu=scattered_sums, card=by_gathers, exported=by_gathers)
 
 
 @row_sums.defjvp
 def _row_sums_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """The transpose of a scatter is one gather."""
-    return row_sums(*primals), scattered_sums(*primals[:2], tangents[2])
+    return row_sums(*primals), scattered_sums(primals[0], primals[1], tangents[2])
 
 
 def scattered_sums(rows: Array, starts: Array, terms: Array) -> Array:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import compiled, kernel, select, to_host, try_in_turn, xp
+from jaxcopy.backend import compiled, kernel, on_host, select, to_host, try_in_turn, xp
 from jaxcopy.backend.rescue import rescued
 from jaxcopy.backend.xla import materialised
 from jaxcopy.errors import TooLargeError
@@ -33,11 +33,12 @@ class Answer(NamedTuple):
 
 def solve(model: Model, job: Job, *, strict: bool = True) -> Answer:
     """With `strict`, a known model that is not valid raises."""
-    chosen, request = plan(model, job), Request(job.rtol, 0.0, job.wanted, job.sharding)  # type: ignore[arg-type]
+    chosen, request = plan(model, job), Request(job.rtol, 0.0, job.wanted, job.sharding)
     if chosen.is_traced:
         name = job.method if isinstance(job.method, str) else "auto"
         return Answer(*_traced(model, job, chosen, request), name)
-    prepared, tried = prepare(model, strict=strict), list[str]()
+    with on_host():  # Which spares asking again whether a program is being traced.
+        prepared, tried = prepare(model, strict=strict), list[str]()
     try:
         found = _in_turn(chosen.steps, prepared, request, job.for_gradient, tried)
     except jax.errors.JaxRuntimeError:  # The device ran out of memory, or its library failed.
@@ -197,7 +198,7 @@ def _solved_again(steps: tuple[Step, ...], job: Job, so_far: tuple, problem: tup
     """The better of two solutions, and what is then known of Q_k."""
     if not steps:
         return so_far
-    model, request = prepare(problem[0], strict=False), Request(problem[1], 0.0, job.wanted)  # type: ignore[arg-type]
+    model, request = prepare(problem[0], strict=False), Request(problem[1], 0.0, job.wanted)
     found = _in_turn(steps, model, request, job.for_gradient)
     slowest = found.relaxation._replace(eigenvalue=found.relaxation.eigenvalue * model.unit)
     found = _best_of(so_far[0], found._replace(relaxation=slowest, rate=found.rate * model.unit))

@@ -1,6 +1,6 @@
 """What a solver is asked, and what it hands back. Rates are in the unit of a `Prepared` model."""
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from jax import Array
 from jax.sharding import NamedSharding
@@ -35,8 +35,8 @@ class Spectrum(NamedTuple):
 class Request:
     """The numbers do not shape the program, so a new tolerance compiles nothing."""
 
-    rtol: Array
-    budget: Array
+    rtol: Any
+    budget: Any
     """The products with B that an iterative method may expect to take. With fewer it gives up at once."""
     wanted: Wanted = static()
     """T1 and T2 alone; also the slopes, which are the derivatives of 1 / T2 by each c_i; or also P and Q."""

@@ -221,7 +221,7 @@ def _steps(
     cuts: Dissection | None = None,
 ) -> tuple[Step, ...]:
     """The steps of those methods that fit. If the first does not and is `required`, that is an error."""
-    size, rates, engines = model.num_sites, stored_rates(model), {}
+    size, rates, engines = model.num_sites, stored_rates(model), dict[str, Engine]()
     for name in names:
         engine = _engine(name, rates, job, hardware, place)
         needed, in_numpy = _bytes_needed(name, model, job, engine.double), engine.kind == "numpy"
