@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 import reference
@@ -50,3 +51,12 @@ def test_stiff_models_on_each_path(on_each_path, reversible):
     for rates, c in reference.stiff_models(range(30, 45), reversible=reversible):
         found, exact = solve(jc.Model.from_rates(rates, c)), reference.solve_precisely(rates, c)
         assert (found.t1, found.t2) == pytest.approx((exact.t1, exact.t2), rel=1e-9)
+
+
+@pytest.mark.slow
+def test_stiff_models_in_one_batch():
+    cases = list(reference.stiff_models(range(30, 45)))
+    solve = jax.jit(jax.vmap(lambda rates, c: jc.timescales(jc.Model.from_rates(rates, c, reversible=True))))
+    found = solve(*(np.stack(part) for part in zip(*cases, strict=True)))
+    exact = [reference.solve_precisely(*case) for case in cases]
+    np.testing.assert_allclose(np.transpose([found.t1, found.t2]), [(x.t1, x.t2) for x in exact], rtol=1e-9)

@@ -106,9 +106,8 @@ def plan(model: Model, job: Job, hardware: Hardware | None = None, *, numpy_only
     place: Place = "card" if on_card else "numpy" if numpy_only else "cpu"
     cuts = _dissection(model, job, hardware._replace(platform="cpu") if numpy_only else hardware, names)
     chain = names
-    if (
-        cuts and "dissection" not in names
-    ):  # It gives way to Lanczos' method, if that fits and would be quick.
+    if cuts and "dissection" not in names:
+        # Lanczos' method goes first if it fits, and gives way unless it would be quick.
         fits = _bytes_needed("lanczos", model, job, double=True) <= hardware.memory
         chain = [*names[:1] * fits, "dissection", *names[1:]]
     steps = _steps(model, job, hardware, chain, place, cuts=cuts)
