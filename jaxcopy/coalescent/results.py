@@ -6,7 +6,10 @@ from jax import Array
 
 from jaxcopy.backend import evaluate, to_device, to_host, xp
 from jaxcopy.errors import ConvergenceError
+from jaxcopy.model.model import Model
 from jaxcopy.precision import float_type, is_double
+from jaxcopy.solvers.chain import Answer
+from jaxcopy.solvers.plan.timescales import Job
 from jaxcopy.solvers.types import Solution
 from jaxcopy.tracing import is_traced, pytree, static
 
@@ -21,7 +24,7 @@ class Timescales:
         converged: whether both met `rtol`. If not, they are NaN.
         steps: the iterations that T2 took.
         residual: the bound on, or estimate of, the relative error of the less accurate time.
-        method: the method that gave the answer. Under a transformation, the one that was asked for.
+        method: the last method that ran. Under a transformation, the one that was asked for.
 
     Example:
         >>> found = jc.timescales(jc.Model.from_network(jc.ring(20)))
@@ -54,7 +57,7 @@ class Quasistationary:
         converged: whether all three met `rtol`. If not, they are NaN.
         steps: the iterations that T2 took.
         residual: the relative error of the least accurate of the three, in the maximum norm.
-        method: the method that gave the answer. Under a transformation, the one that was asked for.
+        method: the last method that ran. Under a transformation, the one that was asked for.
 
     Example:
         >>> mode = jc.quasistationary(jc.Model.from_network(jc.ring(20)))
@@ -95,7 +98,7 @@ def as_timescales(found: Solution, time_unit: Array, rtol: float, method: str) -
 
 
 def as_quasistationary(found: Solution, time_unit: Array, rtol: float, method: str) -> Quasistationary:
-    assert found.vectors is not None
+    assert found.vectors is not None, "A method must give P and Q when it is asked for them."
     right, left, vector_error, _ = found.vectors
     error = xp.maximum(_error_of_t2(found, time_unit), vector_error)
     factor = one_or_nan(error <= rtol)
@@ -108,6 +111,18 @@ def as_quasistationary(found: Solution, time_unit: Array, rtol: float, method: s
         error,
         method,
     )
+
+
+def reported(model: Model, answer: Answer, job: Job) -> Any:
+    """The public result: `Quasistationary` if the job wants the vectors, and otherwise `Timescales`."""
+    wants_vectors = job.wanted == "vectors"
+    found = answer.solution if wants_vectors else answer.solution._replace(vectors=None, slopes=None)
+    arguments = (wants_vectors, answer.method, found, model.site_size, answer.model.unit, job.rtol)
+    return evaluate(_report, *arguments, static=(0, 1))
+
+
+def _report(vectors: bool, method: str, found: Solution, site_size: Array, unit: Array, rtol: float) -> Any:
+    return (as_quasistationary if vectors else as_timescales)(found, site_size / unit, rtol, method)
 
 
 def require_converged(error: Any, rtol: float, what: str, method: Any = "auto") -> None:

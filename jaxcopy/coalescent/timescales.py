@@ -13,7 +13,7 @@ import jax
 from jax.sharding import NamedSharding
 
 from jaxcopy.backend import to_device, unsent
-from jaxcopy.coalescent.results import Quasistationary, Timescales, require_converged
+from jaxcopy.coalescent.results import Quasistationary, Timescales, reported, require_converged
 from jaxcopy.coalescent.rules import times
 from jaxcopy.errors import UndefinedError
 from jaxcopy.model.model import Model, require_model
@@ -69,7 +69,7 @@ def column_sharding(devices: object) -> NamedSharding | None:
 def find_timescales(model: Model, job: Job) -> Timescales:
     if is_traced(model):
         return times.differentiable_timescales(model, job)
-    result = times.reported(model, chain.solve(model, job), job)
+    result = reported(model, chain.solve(model, job), job)
     require_converged(result.residual, job.rtol, "T1 and T2", job.method)
     return to_device(result)
 
@@ -111,6 +111,6 @@ def quasistationary(
             "P and Q are not defined for this model, since the leading eigenvalue of B is defective or "
             "repeated. T2 is defined: get it from timescales."
         )
-    result = times.reported(model, answer, job)
+    result = reported(model, answer, job)
     require_converged(result.residual, job.rtol, "P and Q", method)
     return to_device(result)

@@ -1,5 +1,6 @@
 """Tables keyed by the labels of a network's sites: a rate for each site, or an observation for each pair."""
 
+import re
 from collections.abc import Hashable, Sequence
 from pathlib import Path
 
@@ -14,6 +15,9 @@ from jaxcopy.io.pairs import read_pairs
 from jaxcopy.io.tables.rows import MAX_TITLE_ROWS, Row, Table
 
 _DEFAULTS = Options()
+_SIZE = re.compile(
+    r"^\W*(2?n_?e?|census|individuals|abundance)\W*$|(?<![a-z])(pop)?sizes?\W*$", re.IGNORECASE
+)
 
 
 def read_site_rates(
@@ -29,6 +33,11 @@ def read_site_rates(
         header = table.rows[start - 1] if start and len(table.rows[start - 1]) > 1 else ()
         body = table[start:]
         site_column, rate_column = _site_and_rate_columns(body, header, name, index)
+        if name == "c" and rate_column < len(header) and _SIZE.search(title := str(header[rate_column])):
+            raise ValueError(
+                f"The column {title!r} seems to hold population sizes, but c is a rate: 1 / (2 n) for n "
+                "diploids, per generation. Give a column of those, or if it holds them already, call it c."
+            )
         names, cells = body.column(site_column), body.column(rate_column)
         used = [k for k, label in enumerate(names) if site_key(label) in index]
         sites = label_positions([names[k] for k in used], index)

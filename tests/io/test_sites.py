@@ -74,3 +74,12 @@ def test_observations_may_leave_out_sites_and_cells(text, expected, saved):
 def test_bad_observations_say_what_is_wrong(text, message, saved):
     with pytest.raises(ValueError, match=message):
         read_observed(saved(text), SITES)
+
+
+@pytest.mark.parametrize("title", ["size", "N", "Ne", "N_e", "deme size", "pop_size", "popsize"])
+def test_population_sizes_are_not_taken_for_c(tmp_path, title):
+    (path := tmp_path / "sizes.csv").write_text(f"deme,{title}\na,100\nb,200\n")
+    with pytest.raises(ValueError, match=r"population sizes.*1 / \(2 n\).*call it c"):
+        read_site_rates(path, "c", "ab")
+    path.write_text("deme,c\na,100\nb,200\n")
+    assert read_site_rates(path, "c", "ab").tolist() == [100, 200]

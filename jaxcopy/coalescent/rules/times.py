@@ -24,6 +24,7 @@ from jaxcopy.coalescent.results import (
     as_quasistationary,
     as_timescales,
     one_or_nan,
+    reported,
 )
 from jaxcopy.coalescent.rules import modes
 from jaxcopy.coalescent.rules.modes import Mode, Rates
@@ -44,18 +45,6 @@ class LogGradient(NamedTuple):
     t2_by_c: Array
     t2_by_rate: Array | None = None
     t1_by_rate: Array | None = None
-
-
-def reported(model: Model, answer: Answer, job: Job) -> Any:
-    """The public result: `Quasistationary` if the job wants the vectors, and otherwise `Timescales`."""
-    wants_vectors = job.wanted == "vectors"
-    found = answer.solution if wants_vectors else answer.solution._replace(vectors=None, slopes=None)
-    arguments = (wants_vectors, answer.method, found, model.site_size, answer.model.unit, job.rtol)
-    return evaluate(_report, *arguments, static=(0, 1))
-
-
-def _report(vectors: bool, method: str, found: Solution, site_size: Array, unit: Array, rtol: float) -> Any:
-    return (as_quasistationary if vectors else as_timescales)(found, site_size / unit, rtol, method)
 
 
 def solve_for_derivative(model: Model, job: Job, wanted: Wanted, *, strict: bool = False) -> Answer:
@@ -138,7 +127,7 @@ def _with_gradient(rest: Model, job: Job, restore: Restore, by_rates: bool) -> t
 
 def gradient_error(found: Solution) -> Array:
     source = found.slopes or found.vectors
-    assert source is not None
+    assert source is not None, "A method must give P and Q, or the slopes, when it is asked for them."
     return source.error
 
 
