@@ -16,9 +16,9 @@ from jaxcopy.operators.matrices import Matrix, Sparse
 from jaxcopy.solvers.reduction.dissection.fronts import Tree, dissect
 from jaxcopy.solvers.t2.dissection import SLOW_MODES, Setup
 
-_USUAL_SWEEPS = 90  # For T2 to 1e-9: from 40 on a torus to 200 on a ring with shortcuts.
-_FIXED_SECONDS, _SECONDS_PER_SITE = 0.1, 1.5e-4  # The slow modes, their pairs and the layout.
-_DENSE_SECONDS = 3e-10  # Times N^3, for `spectral`.
+_SWEEPS_PER_LOG_SIZE = 8  # For T2 to 1e-9 on a weighted grid. A torus takes half, and a near-ring double.
+_FIXED_SECONDS, _SECONDS_PER_SITE = 0.1, 1.2e-4  # The slow modes, their pairs and the layout.
+_DENSE_SECONDS = 5e-10  # Times N^3, for `spectral`. More cores gain about the root of their number.
 _CARD_GAIN = 10  # Assumed of `spectral` on a card, with its compilation. It has not been measured.
 _GAIN_OVER_A_PROGRAM = 4  # Under `vmap` a program shares its `eigh`, and it needs no callback.
 # Beyond an hour, `auto` advises an estimate. By name a day is allowed, unless dense algebra is far quicker.
@@ -56,7 +56,7 @@ def if_it_pays(rates: Matrix, hardware: Hardware, dense_fits: bool, traced: bool
 
 
 def _dense_seconds(size: int, hardware: Hardware, fits: bool) -> float:
-    gain = _CARD_GAIN if hardware.has_card else math.sqrt(max(hardware.cores / 2, 1))
+    gain = _CARD_GAIN if hardware.has_card else math.sqrt(hardware.cores)
     return _DENSE_SECONDS * size**3 / gain if fits else math.inf
 
 
@@ -65,7 +65,8 @@ class Dissection:
 
     def __init__(self, rates: Matrix, hardware: Hardware, most_seconds: float) -> None:
         self._rates, self._hardware = rates, hardware
-        self._sweep_seconds = (most_seconds - _FIXED_SECONDS - _SECONDS_PER_SITE * rates.size) / _USUAL_SWEEPS
+        self._sweeps = _SWEEPS_PER_LOG_SIZE * math.log(rates.size + 1)
+        self._sweep_seconds = (most_seconds - _FIXED_SECONDS - _SECONDS_PER_SITE * rates.size) / self._sweeps
         self.may_pay = self._sweep_seconds > 0 and least_bytes(rates.size) <= hardware.host_memory
 
     @functools.cached_property
@@ -109,7 +110,7 @@ class Dissection:
     @property
     def seconds(self) -> float:
         assert self.setup is not None
-        sweeps = _USUAL_SWEEPS * sum(front.cost for front in self.setup.tree.fronts)
+        sweeps = self._sweeps * sum(front.cost for front in self.setup.tree.fronts)
         return _FIXED_SECONDS + _SECONDS_PER_SITE * self._rates.size + sweeps / math.sqrt(self.setup.threads)
 
 
