@@ -3,6 +3,7 @@
 import importlib.util
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -46,8 +47,8 @@ def by_sketch(folder: Path, build: Callable[[], jc.Network]) -> tuple[float, flo
     jax.config.update("jax_enable_x64", True)
     spec = importlib.util.spec_from_file_location("sketch", folder / "dissection.py")
     spec.loader.exec_module(sketch := importlib.util.module_from_spec(spec))
-    sources, targets, weights = build().links()
-    links = scipy.sparse.csr_array((weights, (sources, targets)))
+    sources, targets, weights = (network := build()).links()
+    links = scipy.sparse.csr_array((weights, (sources, targets)), (network.num_sites,) * 2)
     start = time.perf_counter()
     t2 = sketch.timescales(links.maximum(links.T))[1]
     return time.perf_counter() - start, t2
@@ -71,7 +72,7 @@ def measure(
         if prototypes:
             seconds, its_t2 = in_own_process(by_sketch, prototypes, build)
             require_agreement(t2, its_t2, 1e-8)
-            row = Row(**vars(row) | {"peer": "an untuned sketch", "peer_seconds": seconds})
+            row = replace(row, peer="an untuned sketch", peer_seconds=seconds)
         rows += [row] * ("weights" in case)
         yield row
 
