@@ -24,6 +24,7 @@ _GAIN_OVER_A_PROGRAM = 4  # Under `vmap` a program shares its `eigh`, and it nee
 # Beyond an hour, `auto` advises an estimate. By name a day is allowed, unless dense algebra is far quicker.
 _MOST_AUTOMATIC_SECONDS, _MOST_NAMED_SECONDS, _ALWAYS_ALLOWED_SECONDS = 3600.0, 1e5, 20.0
 _MOST_SEARCHED_TANGLE = 30_000  # Sites. The search for the cuts of a larger tangle would take seconds.
+_MOST_SITES = 5 * 10**6  # Even a ring of more would take about an hour.
 _MOST_RANDOM_LINKS = 20_000  # Any cut severs a sixth of them or more, and a larger front takes hours.
 _LEAST_THREADED_SECONDS = 0.03  # A shorter sweep is mostly Python, which threads cannot share.
 _MOST_THREADS = 8  # A coarse product has about five poles, and a fine one twenty.
@@ -35,7 +36,7 @@ def by_name(rates: Matrix, hardware: Hardware, dense_fits: bool) -> "Dissection"
     most = max(3 * _dense_seconds(rates.size, hardware, dense_fits), _ALWAYS_ALLOWED_SECONDS)
     dissection, task = Dissection(rates, hardware, min(most, _MOST_NAMED_SECONDS)), "The dissection method"
     remedy = "Use the method auto, or estimate T2 (estimate_t2, or --estimate)."
-    require_memory(least_bytes(rates.size), f"{task} on {rates.size:,} sites", remedy, on_host=True)
+    require_memory(_vector_bytes(rates.size), f"{task} on {rates.size:,} sites", remedy, on_host=True)
     if not dissection.setup:
         raise TooLargeError(
             f"{task} would take too long or too much memory, since no small set of sites cuts this "
@@ -67,7 +68,7 @@ class Dissection:
         self._rates, self._hardware = rates, hardware
         self._sweeps = _SWEEPS_PER_LOG_SIZE * math.log(rates.size + 1)
         self._sweep_seconds = (most_seconds - _FIXED_SECONDS - _SECONDS_PER_SITE * rates.size) / self._sweeps
-        self.may_pay = self._sweep_seconds > 0 and least_bytes(rates.size) <= hardware.host_memory
+        self.may_pay = self._sweep_seconds > 0 and _vector_bytes(rates.size) <= hardware.host_memory
 
     @functools.cached_property
     def _links(self) -> "scipy.sparse.csr_array":
@@ -114,21 +115,21 @@ class Dissection:
         return _FIXED_SECONDS + _SECONDS_PER_SITE * self._rates.size + sweeps / math.sqrt(self.setup.threads)
 
 
-def least_bytes(size: int, random_links: float = 0) -> float:
-    """For a network that is not yet built, of whose links so many join sites at random.
+def least_bytes(size: int, random_links: float) -> float:
+    """For a network that is not yet built, of whose links so many join sites at random."""
+    return _vector_bytes(size) if size <= _MOST_SITES and random_links <= _MOST_RANDOM_LINKS else math.inf
 
-    They hold the slow pairs' diagonals while those are made, and some 200 other vectors.
-    """
-    return (
-        8.0 * size * (SLOW_MODES * (SLOW_MODES + 1) + 200) if random_links <= _MOST_RANDOM_LINKS else math.inf
-    )
+
+def _vector_bytes(size: int) -> float:
+    """The slow pairs' diagonals while they are made, and some 200 other vectors."""
+    return 8.0 * size * (SLOW_MODES * (SLOW_MODES + 1) + 200)
 
 
 def _bytes(tree: Tree) -> tuple[float, float]:
     """What all sweeps share (a real factorisation, and the layout), and what each holds."""
     inner, border = np.array([(len(front.inner), len(front.border)) for front in tree.fronts], float).T
     blocks, rows = (inner + border) ** 2, inner @ (inner + border)
-    return least_bytes(len(tree.order)) + 32 * rows + 20 * blocks.sum(), 110 * rows + 100 * blocks.max()
+    return _vector_bytes(len(tree.order)) + 32 * rows + 20 * blocks.sum(), 110 * rows + 100 * blocks.max()
 
 
 def _products(inner: int, border: int) -> int:
