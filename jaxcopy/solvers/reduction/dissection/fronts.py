@@ -75,8 +75,12 @@ def _order(links: scipy.sparse.csr_array) -> np.ndarray:
     except ImportError:  # It has no wheels for Windows, or for Linux on ARM.
         # SuperLU's order of least degree costs up to half more, and hubs slow it. Its factors are dropped.
         dominant = (scipy.sparse.eye_array(links.shape[0]) + links.sign() * (0.1 / links.shape[0])).tocsc()
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        return np.argsort(scipy.sparse.linalg.spilu(dominant, drop_tol=1, **options).perm_c)
+        symmetric = {
+            "permc_spec": "MMD_AT_PLUS_A",
+            "diag_pivot_thresh": 0,
+            "options": {"SymmetricMode": True},
+        }
+        return np.argsort(scipy.sparse.linalg.spilu(dominant, drop_tol=1, **symmetric).perm_c)
     # The best of four cuts, which may be uneven, saves a tenth of the work on a lattice.
     graph, options = pymetis.CSRAdjacency(links.indptr, links.indices), pymetis.Options(nseps=4, ufactor=400)
     return np.asarray(pymetis.nested_dissection(graph, options=options)[0])

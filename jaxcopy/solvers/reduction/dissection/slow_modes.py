@@ -82,5 +82,5 @@ def slow_modes(rates: scipy.sparse.csr_array, null: np.ndarray, count: int) -> S
     leaning = _without(vectors, solve(residuals))
     squared = abs(leaning[:, 0] @ residuals[:, 0]) / d[0] / max(1 - d[0] / lowest_fast, EPSILON)
     error = min(np.linalg.norm(leaning[:, 0]), squared) + 4 * EPSILON * np.sqrt(top / d[0])
-    angle = np.linalg.norm(leaning, 2)
+    angle = float(np.linalg.norm(leaning, 2))
     return SlowModes(np.append(0, d), vectors, lowest_fast, angle, error, laplacian, solve)
