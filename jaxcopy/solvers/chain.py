@@ -136,11 +136,9 @@ def _traced(model: Model, job: Job, chosen: Plan, request: Request) -> tuple[Pre
     if chosen.ahead:
         request = numpy_engine(rates.size).run(_found_ahead, chosen, rates, request)
         assert request.relaxation is not None
-        if (
-            steps[1:]
-            and steps[0].method == "lanczos"
-            and request.relaxation.rate < least_gap(rates, steps[0].budget)
-        ):
+        with on_host():
+            is_too_slow = request.relaxation.rate < least_gap(rates, steps[0].budget)
+        if steps[1:] and steps[0].method == "lanczos" and is_too_slow:
             steps = steps[1:]
     merging = held_fixed((model.c, model.site_size))
     program = compiled(_program, (0, 1, 2))

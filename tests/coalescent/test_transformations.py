@@ -123,3 +123,13 @@ def test_a_gradient_that_fails_says_so_and_why():
 
 def test_the_residual_has_no_derivative():
     assert np.isnan(jax.grad(lambda c: jc.timescales(jc.Model.from_network(jc.ring(4), c=c)).residual)(1.0))
+
+
+@pytest.mark.parametrize(
+    "graph", [nx.cycle_graph(260), nx.barabasi_albert_graph(260, 3, seed=0)], ids=["slow", "fast"]
+)
+def test_a_known_network_beyond_the_dense_sizes_can_be_traced(graph):
+    """Its T1 is found while tracing, and settles whether the program holds Lanczos' method."""
+    network = jc.Network.from_networkx(graph)
+    found = jax.eval_shape(lambda m: jc.timescales(jc.Model.from_network(network, m)), 1.0)
+    assert found.t2.shape == ()
