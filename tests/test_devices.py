@@ -69,6 +69,7 @@ for method, rtol in [("lanczos", 1e-9), ("power", 1e-4)]:
     assert abs(solve(model).t2 / expected - 1) < 2 * rtol
     shapes = re.findall(r"\w\[([\d,]+)\]", solve.as_text())
     assert 300**2 / 4 <= max(math.prod(map(int, shape.split(","))) for shape in shapes) < 300**2 / 2, method
+assert jc.timescales(jc.Model.from_rates([[0]], 2.0), devices=jax.devices()).t2 == 0.5
 """
 
 

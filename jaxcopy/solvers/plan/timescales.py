@@ -239,9 +239,9 @@ def _steps(
 
     def step(name: str, following: str | None) -> Step:
         engine, rows = engines[name], None
-        if job.sharding:
+        if job.sharding and size > 1:
             rows = size + -size % job.sharding.num_devices
-        elif engine.kind in ("kernels", "device"):
+        elif engine.kind in ("kernels", "device") and size > 1:
             rows = padded_rows(size)
         is_plain_lanczos = engine.kind == "numpy" and name == "lanczos"
         tuning = Tuning(
