@@ -139,3 +139,30 @@ def test_what_changes_over_time_compiles_nothing_on_a_second_call(compiled, func
     compiled.clear()
     assert np.isfinite(function(2.5)).all()
     assert compiled == []
+
+
+PATH = jc.Network.from_adjacency([[0, 1, 0, 0], [1, 0, 2, 0], [0, 2, 0, 3], [0, 0, 3, 0]])
+
+
+def uneven(x):
+    return jc.Model.from_network(PATH, x ** np.arange(4.0))
+
+
+SLOPES = {
+    "fst": jax.grad(lambda x: jc.fst(uneven(x))[0, 3]),
+    "mutation": jax.grad(lambda x: jc.equilibrium_diversity(uneven(x), x / 10)[0, 3]),
+    "benefit": jax.grad(lambda x: jc.critical_benefit_cost(PATH.with_weights(x ** np.arange(3.0)))),
+    "stationary": jax.grad(lambda x: jc.stationary(uneven(x))[0]),
+    "quasistationary": jax.grad(lambda x: jc.quasistationary(uneven(x)).structure_factor[0, 3]),
+    "third": jax.grad(lambda x: jc.third_timescale(uneven(x))),
+    "hessian": jax.hessian(lambda x: jc.timescales(uneven(x)).t2),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SLOPES)
+def test_a_derivative_compiles_nothing_on_a_second_call(compiled, name):
+    SLOPES[name](1.5)
+    compiled.clear()
+    assert np.isfinite(SLOPES[name](2.5))
+    assert compiled == []
