@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxcopy.backend import evaluate, to_device, xp
 from jaxcopy.checks import non_negative
 from jaxcopy.coalescent.results import one_or_nan, require_converged
-from jaxcopy.coalescent.rules.modes import Rates
+from jaxcopy.coalescent.rules.modes import Rates, unless_rounded_away
 from jaxcopy.linalg.exponential import BASIS
 from jaxcopy.linalg.linear_solve import relative_size
 from jaxcopy.model.model import Model, in_units_of_m, require_model
@@ -68,10 +68,17 @@ def diversity(model: Model, times: Any, initial: Any = 1.0, *, rtol: float | Non
     )
     if is_traced(model, prepared, start, rising):
         h = _propagate(rtol, Rates.of(model, prepared), prepared, start, rising)
+        h = _guarded(h, model, prepared, start, rising, rtol)
     else:
         h, error = in_turn(evolved, Problem(prepared, rtol, (start,), (rising,)))
         require_converged(error, rtol, "The diversity")
     return to_device(evaluate(_as_asked, h, start, times, valid, not initial.ndim, static=(4,)))
+
+
+@jax.jit
+def _guarded(h: Array, model: Model, prepared: Prepared, start: Array, times: Array, rtol: Array) -> Array:
+    """Time counts towards the rounding only for as long as some diversity is left."""
+    return unless_rounded_away(h, model, prepared, (times * h.max(axis=(1, 2))).max() / start.max(), rtol)
 
 
 def _arranged(c: Array, initial: Array, times: Array, unit: Array, site_size: Array, rtol: float) -> tuple:

@@ -89,8 +89,8 @@ def sensitivity(model: Model, *, method: str = "auto", rtol: float | None = None
     prepared, found, _ = solve_for_derivative(unsent(model), job, "vectors", strict=True)
     require_converged(found.error, job.rtol, "T2", method)
     rtol = max(job.rtol, derivative_tolerance())
-    if not gradient_error(found) <= rtol:
-        raise ConvergenceError(f"T2 has no derivative that could be computed. {why_no_gradient(found, rtol)}")
+    if not (error := gradient_error(prepared, found)) <= rtol:
+        raise ConvergenceError(f"T2 has no derivative that could be computed. {why_no_gradient(error, rtol)}")
     to_c, by_link = to_host(dense_engine(model.num_sites).run(_elasticities, prepared, found, rtol))
     network = Network(to_device(evaluate(hop_rates, model)), True, model.labels)
     to_rates = prepared.rates.with_values(by_link.astype(float_type())).to_scipy()

@@ -11,7 +11,7 @@ from jaxcopy.backend import evaluate, to_device, xp
 from jaxcopy.backend.xla import materialised
 from jaxcopy.checks import per_site
 from jaxcopy.coalescent.results import one_or_nan, require_converged
-from jaxcopy.coalescent.rules.modes import Rates
+from jaxcopy.coalescent.rules.modes import Rates, unless_rounded_away
 from jaxcopy.model.history import History, epochs, oldest_model
 from jaxcopy.model.model import Model, in_units_of_m, require_model
 from jaxcopy.model.prepared import Prepared, prepare
@@ -132,6 +132,7 @@ def _differentiable(model: Model, prepared: Prepared, mutation_rate: Array | Non
         x = symmetric_part(x, support)
         return either_killed(killing) * x - rates.pair_product(x, support)
 
-    return lax.custom_linear_solve(
+    x = lax.custom_linear_solve(
         apply, source, functools.partial(solve, False), functools.partial(solve, True)
     )
+    return unless_rounded_away(x, model, prepared, x.max() / source.max(), rtol)

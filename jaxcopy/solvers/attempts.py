@@ -3,6 +3,7 @@
 A solver is called as `solve(model, *by_site, *others, rtol, transposed, is_spectral)`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from jaxcopy.backend import to_host, try_in_turn
 from jaxcopy.backend.rescue import rescued
 from jaxcopy.linalg.linear_solve import Solved
 from jaxcopy.model.prepared import Prepared
+from jaxcopy.operators.generator import exit_rates
 from jaxcopy.solvers.plan.steady import Attempt, attempts
 
 
@@ -55,8 +57,16 @@ def in_turn(
 def with_rescue(solve: Callable, problem: Problem, transposed: bool, found: Solved) -> Solved:
     """`found` is a program's first attempt. The host rescues a miss; an export holds the later attempts."""
 
-    def again(plan: list[Attempt], found: Solved, problem: Problem) -> Solved:
-        return in_turn(solve, problem, transposed, plan) if plan else found
+    on_host, later = attempts(problem.model, numpy_only=True), attempts(problem.model)[1:]
 
-    plans = attempts(problem.model, numpy_only=True), attempts(problem.model)[1:]
-    return rescued(found, problem.is_missed_by(found), problem, *(functools.partial(again, p) for p in plans))
+    def in_numpy(_: Solved, problem: Problem) -> Solved:
+        # Sums that were rounded to float32 would leak lineages, and float64 would take the leak for real.
+        rates = problem.model.rates
+        exits = exit_rates(rates.with_values(rates.values.astype(np.float64)))
+        model = dataclasses.replace(problem.model, exits=exits)
+        return in_turn(solve, problem._replace(model=model), transposed, on_host)
+
+    def exported(found: Solved, problem: Problem) -> Solved:
+        return in_turn(solve, problem, transposed, later) if later else found
+
+    return rescued(found, problem.is_missed_by(found), problem, in_numpy, exported)

@@ -4,6 +4,7 @@ import jax
 import networkx as nx
 import numpy as np
 import pytest
+import reference
 
 import jaxcopy as jc
 
@@ -60,3 +61,21 @@ def test_a_harmless_underflow_is_no_error_when_numpy_is_told_to_raise(float32):
     with np.errstate(all="raise"):
         q = jc.stationary(jc.Model.from_rates(rates))
     assert q[0] == 0 and q[-1] == pytest.approx(0.9, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "quantity",
+    [lambda model: jc.timescales(model).t2, lambda model: jc.coalescence_times(model).mean()],
+    ids=["T2", "coalescence times"],
+)
+def test_a_float32_gradient_is_right_or_nan_when_merging_is_slow(quantity):
+    """The arrays are then level to within their rounding, and the slopes by m rest on their differences."""
+    network, m = jc.Network.from_networkx(nx.barbell_graph(3, 1)), np.linspace(1, 2, 7)
+    slopes = jax.jit(jax.grad(lambda m, c: quantity(jc.Model.from_network(network, m, c)), (0, 1)))
+    b, _ = reference.pair_matrix(np.asarray(jc.Model.from_network(network, m).rates), 1e-6 * m)
+    with jax.enable_x64(False):
+        (by_m, by_c), (usual, _) = jax.device_get((slopes(m, 1e-6 * m), slopes(m, m)))
+    assert np.isnan(by_m).all() and np.isfinite(usual).all()
+    # Both are then 1 / sum(c_i Q_i^2), and so in inverse proportion to c.
+    assert by_c @ (1e-6 * m) == pytest.approx(np.linalg.solve(b, np.ones(49)).mean(), rel=1e-4)

@@ -32,6 +32,7 @@ from jaxcopy.precision import (
 )
 from jaxcopy.solvers.reduction.resolvent import Resolvent, general_resolvent
 from jaxcopy.solvers.types import Relaxation, Solution
+from jaxcopy.tracing import held_fixed, without_derivative
 
 
 class Rates(NamedTuple):
@@ -56,6 +57,22 @@ class Rates(NamedTuple):
     def pair_form(self, left: Array, right: Array) -> Array:
         """sum(left * B right), for symmetric arrays that vanish where c is infinite."""
         return 2 * jnp.sum(self.a * matmul(left, right)) - jnp.sum(self.c * jnp.diag(left) * jnp.diag(right))
+
+
+def rounding_by_rates(model: Prepared, time: Array, x: Array) -> Array:
+    """The error that rounding x leaves in the elasticities to the rates, if pairs last for this time.
+
+    They rest on differences of x across links, and x is level to one part in the number of hops taken.
+    """
+    return xp.finfo(x.dtype).eps * (model.stationary * model.exits).sum() * time
+
+
+def unless_rounded_away(
+    x: Array, model: Model, prepared: Prepared, time: Array, rtol: Array | float
+) -> Array:
+    """x, with NaN for its derivatives by the rates where `rounding_by_rates` would spoil them."""
+    lost = rounding_by_rates(prepared, held_fixed(time), x) > jnp.maximum(rtol, derivative_tolerance())
+    return x + jnp.where(lost, without_derivative(jnp.zeros(x.shape, x.dtype), stored_rates(model)), 0)
 
 
 class Mode(NamedTuple):

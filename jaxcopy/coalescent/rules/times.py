@@ -117,30 +117,39 @@ def _with_gradient(rest: Model, job: Job, restore: Restore, by_rates: bool) -> t
     prepared, found, _ = answer
     engine = dense_engine(prepared.size if by_rates else 1, prepared, found)
     rtol, times = max(job.rtol, derivative_tolerance()), reported(rest, answer, job)
-    error = gradient_error(found)
+    error = gradient_error(prepared, found)
     if not is_traced(times, error) and times.converged and not error <= rtol:
         warnings.warn(
-            f"The derivative of T2 is NaN. {why_no_gradient(found, rtol)}", RuntimeWarning, stacklevel=2
+            f"The derivative of T2 is NaN. {why_no_gradient(error, rtol)}", RuntimeWarning, stacklevel=2
         )
     return to_device((evaluate(_marked, times, error, rtol), engine.run(_gradient, prepared, found, rtol)))
 
 
-def gradient_error(found: Solution) -> Array:
-    source = found.slopes or found.vectors
-    assert source is not None, "A method must give P and Q, or the slopes, when it is asked for them."
-    return source.error
+def gradient_error(model: Prepared, found: Solution) -> Array:
+    """Of the gradient by c if the solution has slopes, and otherwise of that by the rates too."""
+    if found.vectors is None:
+        assert found.slopes is not None, (
+            "A method must give P and Q, or the slopes, when it is asked for them."
+        )
+        return found.slopes.error
+    like = np.zeros((), found.vectors.right.dtype)  # P itself stays where it is.
+    return evaluate(_error_by_rates, model, found.rate, found.vectors.error, like)
 
 
-def why_no_gradient(found: Solution, rtol: float) -> str:
-    """The cause and the remedy, for a known solution whose `gradient_error` is above `rtol`."""
-    if not (error := float(gradient_error(found))) < 1:
+def _error_by_rates(model: Prepared, rate: Array, error: Array, like: Array) -> Array:
+    return xp.maximum(error, xp.nan_to_num(modes.rounding_by_rates(model, 1 / rate, like)))
+
+
+def why_no_gradient(known_error: Array, rtol: float) -> str:
+    """The cause and the remedy, for a `gradient_error` above `rtol`."""
+    if not (error := float(known_error)) < 1:
         return (
             "It needs P and Q, which are not defined or were not found: lambda_2 is repeated, or nearly so, "
-            "as when weak links all but cut the network. Keep the weakest rates further from 0."
+            "as when weak links all but cut the network. Keep the weakest rates and c further from 0."
         )
     remedies = ["float64"] * (not is_double()) + [f"rtol={min(2 * error, 0.9):.0e}"]
     return (
-        f"It needs P and Q, whose error may be {error:.1e}, above the {rtol:g} allowed. "
+        f"It needs P and Q, from which its error may be {error:.1e}, above the {rtol:g} allowed. "
         f"Try {', or '.join(remedies)}, or keep the rates within fewer decades."
     )
 
@@ -154,7 +163,7 @@ def _marked(times: Timescales, error: Array, rtol: float) -> Timescales:
 def _gradient(model: Prepared, found: Solution, rtol: float) -> LogGradient:
     if found.slopes is None:
         single = modes.single_mode(model, found.relaxation, rtol)
-        return _from_modes(model, modes.pair_mode(found, rtol), single)
+        return _from_modes(model, modes.pair_mode(found, rtol), single, rtol)
     return LogGradient(
         -one_or_nan(found.slopes.error <= rtol) * found.slopes.values / (found.rate * model.unit)
     )
@@ -167,13 +176,13 @@ def t2_gradient(model: Prepared, pair: Mode) -> LogGradient:
     return LogGradient(-scale * xp.diag(pair.left) * xp.diag(pair.right), _by_rate(model, by_a))
 
 
-def _from_modes(model: Prepared, pair: Mode, single: Mode | None) -> LogGradient:
+def _from_modes(model: Prepared, pair: Mode, single: Mode | None, rtol: Array | float) -> LogGradient:
+    by_c, by_rate, _ = t2_gradient(model, pair)
+    by_rate = one_or_nan(modes.rounding_by_rates(model, -1 / pair.value, pair.right) <= rtol) * by_rate
     if single is None:
-        return t2_gradient(model, pair)
+        return LogGradient(by_c, by_rate)
     by_a = xp.outer(single.left, single.right).real * modes.frame(model)
-    return t2_gradient(model, pair)._replace(
-        t1_by_rate=-_by_rate(model, by_a) / (single.value.real * model.unit)
-    )
+    return LogGradient(by_c, by_rate, -_by_rate(model, by_a) / (single.value.real * model.unit))
 
 
 def _by_rate(model: Prepared, by_a: Array) -> Array:
@@ -196,15 +205,19 @@ def _moving_gradient(
     model: Model, prepared: Prepared, found: Solution, rtol: float, name: str, by_rates: bool
 ) -> tuple[Timescales, LogGradient]:
     """`_with_gradient` of a solution whose values are tied to the model's leaves."""
-    rates = Rates.of(model, prepared)
-    pair = modes.moving_pair_mode(rates, prepared, modes.pair_mode(found, rtol))
+    rates, pair = Rates.of(model, prepared), _moving_pair(model, prepared, found, rtol)
     single = modes.moving_single_mode(rates, prepared, found.relaxation, rtol)
     relaxation = found.relaxation if single is None else found.relaxation._replace(eigenvalue=single.value)
     times = as_timescales(
         found._replace(relaxation=relaxation, rate=-pair.value), model.site_size / prepared.unit, rtol, name
     )
-    gradient = _from_modes(prepared, pair, single)
+    gradient = _from_modes(prepared, pair, single, jnp.maximum(rtol, derivative_tolerance()))
     return times, gradient if by_rates else LogGradient(gradient.t2_by_c)
+
+
+def _moving_pair(model: Model, prepared: Prepared, found: Solution, rtol: float) -> Mode:
+    pair = modes.moving_pair_mode(Rates.of(model, prepared), prepared, modes.pair_mode(found, rtol))
+    return pair._replace(value=modes.unless_rounded_away(pair.value, model, prepared, 1 / found.rate, rtol))
 
 
 @_mode.defjvp
@@ -220,6 +233,6 @@ def _moving_mode(
     model: Model, prepared: Prepared, found: Solution, rtol: float, name: str
 ) -> Quasistationary:
     assert found.vectors is not None
-    pair = modes.moving_pair_mode(Rates.of(model, prepared), prepared, modes.pair_mode(found, rtol))
+    pair = _moving_pair(model, prepared, found, rtol)
     found = found._replace(rate=-pair.value, vectors=found.vectors._replace(right=pair.right, left=pair.left))
     return as_quasistationary(found, model.site_size / prepared.unit, rtol, name)
