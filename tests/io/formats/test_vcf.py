@@ -48,7 +48,9 @@ def as_spreadsheet(text, separator):
 
 RESAVED = {
     "plain": TEXT.encode(),
-    "bgzip": gzip.compress(TEXT[:999].encode()) + gzip.compress(TEXT[999:].encode()) + gzip.compress(b""),
+    "bgzip": gzip.compress(TEXT[:999].encode())
+    + gzip.compress(TEXT[999:].encode())
+    + gzip.compress(b"", mtime=0),
     "Notepad": TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
     "PowerShell": TEXT.replace("\n", "\r\n").encode("utf-16"),
     "spaces": TEXT.replace("\t", "   ").encode(),
@@ -94,12 +96,12 @@ def test_what_is_skipped_is_counted(saved, caplog):
             for call in ("1-Jan", "01/01", "1/1/2024", "1/1/24", "45292", "0.5", "0/2", "")
         ),
         (TEXT[:-30], "cut short"),
-        (gzip.compress(TEXT.encode())[:-30], "not a valid VCF"),
+        (gzip.compress(TEXT.encode(), mtime=0)[:-30], "not a valid VCF"),
         (record(["0/0"] * 4) + TEXT, "#CHROM"),
         (TEXT + HEADER.replace("\td", "\te"), "other individuals"),
         (HEADER.partition("\tFORMAT")[0], "with its genotypes"),
         (HEADER, "no genotypes"),
-        (gzip.compress(b"BCF\2\2"), "bcftools view"),
+        (gzip.compress(b"BCF\2\2", mtime=0), "bcftools view"),
     ],
     ids=lambda value: None if len(value) < 40 else "file",
 )
