@@ -178,6 +178,7 @@ def t2_gradient(model: Prepared, pair: Mode) -> LogGradient:
 
 def _from_modes(model: Prepared, pair: Mode, single: Mode | None, rtol: Array | float) -> LogGradient:
     by_c, by_rate, _ = t2_gradient(model, pair)
+    assert by_rate is not None, "t2_gradient always gives it."
     by_rate = one_or_nan(modes.rounding_by_rates(model, -1 / pair.value, pair.right) <= rtol) * by_rate
     if single is None:
         return LogGradient(by_c, by_rate)
