@@ -19,7 +19,7 @@ from jaxcopy.precision import derivative_tolerance
 from jaxcopy.solvers import t1
 from jaxcopy.solvers.plan.engines import numpy_engine
 from jaxcopy.solvers.plan.timescales import METHODS, Job, Plan, Step, plan
-from jaxcopy.solvers.t2.lanczos import least_gap
+from jaxcopy.solvers.t2 import lanczos, power_arnoldi
 from jaxcopy.solvers.types import Request, Slopes, Solution, Vectors, unsolved
 from jaxcopy.tracing import held_fixed
 
@@ -137,7 +137,7 @@ def _traced(model: Model, job: Job, chosen: Plan, request: Request) -> tuple[Pre
         request = numpy_engine(rates.size).run(_found_ahead, chosen, rates, request)
         assert request.relaxation is not None
         with on_host():
-            is_too_slow = request.relaxation.rate < least_gap(rates, steps[0].budget)
+            is_too_slow = request.relaxation.rate < lanczos.least_gap(rates, steps[0].budget)
         if steps[1:] and steps[0].method == "lanczos" and is_too_slow:
             steps = steps[1:]
     merging = held_fixed((model.c, model.site_size))
@@ -150,10 +150,10 @@ def _found_ahead(chosen: Plan, rates: Prepared, request: Request) -> Request:
         spectrum = t1.symmetric_spectrum(rates)
         slowest = t1.from_spectrum(rates, spectrum, request.rtol)
         return dataclasses.replace(request, relaxation=slowest, spectrum=spectrum)
-    if not rates.reversible:
-        return dataclasses.replace(request, relaxation=t1.matrix_free(rates, request.rtol))
-    slowest = t1.of_reversible(rates, request.rtol, least_gap(rates, chosen.steps[0].budget))
-    return dataclasses.replace(request, relaxation=slowest)
+    method = lanczos if rates.reversible else power_arnoldi
+    return dataclasses.replace(
+        request, relaxation=method.find_t1(rates, request.rtol, chosen.steps[0].budget)
+    )
 
 
 def _program(

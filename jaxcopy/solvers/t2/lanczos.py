@@ -86,10 +86,14 @@ def least_gap(model: Prepared, budget: Array | float) -> Array:
     return model.fastest * (_STEPS_PER_ROOT_CONDITION / budget) ** 2
 
 
+def find_t1(model: Prepared, rtol: Array, budget: Array | float) -> Relaxation:
+    """It is left unfinished once it shows that T2 would exceed the budget."""
+    return t1.of_reversible(model, rtol, least_gap(model, budget))
+
+
 def solve(model: Prepared, request: Request) -> Solution:
-    needed = least_gap(model, request.budget)
-    slowest = request.relaxation or t1.of_reversible(model, request.rtol, needed)
-    worthwhile = (slowest.rate >= needed) & (slowest.error < 0.01)
+    slowest = request.relaxation or find_t1(model, request.rtol, request.budget)
+    worthwhile = (slowest.rate >= least_gap(model, request.budget)) & (slowest.error < 0.01)
     max_steps = xp.where(worthwhile, 3 * request.budget, 0).astype(int)
     return update_if(
         worthwhile,

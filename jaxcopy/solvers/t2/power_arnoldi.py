@@ -92,11 +92,15 @@ def solve_by_arnoldi(model: Prepared, request: Request) -> Solution:
     return _solve(_sweeps_then_arnoldi, lambda condition: _ARNOLDI_STEPS * xp.sqrt(condition), model, request)
 
 
+def find_t1(model: Prepared, rtol: Array, budget: Array | float) -> Relaxation:
+    """Its products are with one vector, so it can afford more of them than T2."""
+    return t1.matrix_free(model, rtol, xp.maximum(10 * budget, 4 * model.size))
+
+
 def _solve(
     iterate: Iteration, usual_steps: Callable[[Array], Array], model: Prepared, request: Request
 ) -> Solution:
-    t1_steps = xp.maximum(10 * request.budget, 4 * model.size)
-    slowest = request.relaxation or t1.matrix_free(model, request.rtol, t1_steps)
+    slowest = request.relaxation or find_t1(model, request.rtol, request.budget)
     usual = usual_steps(model.fastest / slowest.rate)
     # Far more steps than usual would mean that rounding has stalled the iteration.
     worthwhile = (usual < request.budget) & (slowest.error < 0.01)
