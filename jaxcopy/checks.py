@@ -1,6 +1,7 @@
 """Checks of arguments that every layer shares. Traced values pass, and are checked on the device."""
 
 import numbers
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopy.backend import to_device
-from jaxcopy.precision import float_type
+from jaxcopy.precision import float_type, is_double
 from jaxcopy.tracing import is_traced
 
 
@@ -82,6 +83,21 @@ def site_numbers(sites: Any, num_sites: int, *, several: bool = False) -> Any:
     if not is_traced(given) and (bad := given[(given < 0) | (given >= num_sites)]).size:
         raise ValueError(f"sites holds {bad[0]}, but the sites are numbered from 0 to {num_sites - 1}.")
     return given.astype(np.int32)
+
+
+def warn_if_rounded(name: str, *arrays: Any) -> None:
+    """Arrays that were made in float32 would limit an answer in float64, and its error would not show it."""
+    narrow = [array for array in arrays if array.dtype == np.float32] if is_double() else []
+    # A number that needs only half of its bits is taken to be exact.
+    if narrow and (
+        is_traced(narrow) or any((np.modf(np.frexp(array)[0] * 2**12)[0] > 0).any() for array in narrow)
+    ):
+        warnings.warn(
+            f"The {name} was rounded to float32 before float64 was turned on, so its answers are good to "
+            "only about 1e-7, whatever their residual says. Build it again.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
 
 
 def on_device(array: Any) -> Array:

@@ -20,7 +20,7 @@ from jaxcopy.backend import (
     unsent,
     xp,
 )
-from jaxcopy.checks import non_negative, per_site
+from jaxcopy.checks import non_negative, per_site, warn_if_rounded
 from jaxcopy.model.detailed_balance import Balance, balance
 from jaxcopy.model.validation import require_closed_class, require_coalescence
 from jaxcopy.networks.network import (
@@ -120,6 +120,7 @@ class Model(Deferrable):
         """
         require_network(network)
         weights, size, common = incoming_weights(unsent(network)), network.num_sites, None
+        warn_if_rounded("network", weights.values)
         shares, strengths = evaluate(_shares, weights)
         if is_traced(m) and not jnp.shape(m):
             common = _CommonRate(non_negative("m", m), shares)
@@ -236,6 +237,7 @@ def require_model(model: Any) -> None:
             f"model.c has shape {shape}, for {model.num_sites} sites. To change c, build the model again "
             "with Model.from_rates(model.rates, c, model.site_size)."
         )
+    warn_if_rounded("model", unsent(model)._rates.values, unsent(model).c)
 
 
 def _dense_rates(rates: Matrix) -> Array:

@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend.targets import by_target
@@ -65,17 +64,18 @@ def gathered_sums(values: Array, columns: Array, starts: Array, x: Array, differ
     blocks = jnp.arange(max(len(values) // block, 1), dtype=starts.dtype)[None]
     owner = jnp.minimum(jnp.searchsorted(stop, blocks[0] * block, side="right"), size - 1)
     needed = (take(low[0], owner)[None] <= blocks) & (blocks < take(high[0], owner)[None])
-    tree = [total(blocks * block + slots[:block], needed, take(x, owner) if differences else 0)]
-    while len(tree[-1]) > 1 and 2 ** len(tree) * block <= size:
-        tree.append(materialised(tree[-1][:-1:2] + tree[-1][1::2]))
+    level = total(blocks * block + slots[:block], needed, take(x, owner) if differences else 0)
 
-    depths = np.arange(len(tree), dtype=np.int32)[:, None]
-    low, high = -(-low >> depths), high >> depths  # The whole nodes of each level, from low up to high.
-    offsets = np.cumsum([0, *map(len, tree[:-1])], dtype=np.int32)[:, None]
-    nodes = jnp.concatenate([offsets + low, offsets + high - 1])
-    taken = jnp.concatenate([(low < high) & (end % 2 == 1) for end in (low, high)])
-    between = _weighted_rows(taken.astype(x.dtype), taken * nodes, materialised(jnp.concatenate(tree)), 0)
-    return total(ends, ends < stop[None], x if differences else 0) + between
+    sums, low, high = total(ends, ends < stop[None], x if differences else 0), low[0], high[0]
+    for _ in range((size // block).bit_length()):
+        level = materialised(level)
+        for end, node in ((low, low), (high, high - 1)):
+            is_taken = (low < high) & (end % 2 == 1)
+            sums = sums + jnp.where(is_taken[:, None], take(level, jnp.where(is_taken, node, 0)), 0)
+        if len(level) == 1:
+            break
+        low, high, level = (low + 1) // 2, high // 2, level[:-1:2] + level[1::2]
+    return sums
 
 
 def _weighted_rows(weights: Array, rows: Array, x: Array, centre: Array | int) -> Array:

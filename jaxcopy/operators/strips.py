@@ -16,8 +16,7 @@ from jaxcopy.linalg.lanczos import Operator
 from jaxcopy.operators.pairs import Pairs, finite_part
 from jaxcopy.operators.product import HostProduct
 
-_STRIP_NUMBERS = 2**16  # Half a megabyte.
-_LEAST_WIDTH = 48  # Narrower strips would spend their time on the indices.
+_WIDTH = 104  # At most. Narrower strips spend their time on the indices, and wider ones leave the cache.
 
 
 def for_lanczos(pairs: Pairs) -> Any:
@@ -25,7 +24,7 @@ def for_lanczos(pairs: Pairs) -> Any:
     if not (isinstance(pairs.product, HostProduct) and scipy.sparse.issparse(pairs.product.matrix)):
         return pairs
     matrix, size = pairs.product.matrix.copy(), len(pairs.c)
-    count = -(-size // max(_STRIP_NUMBERS // size, _LEAST_WIDTH))
+    count = -(-size // _WIDTH)
     padded = size + -size % count
     matrix.resize(padded, padded)
     c = np.pad(pairs.c, (0, padded - size)).reshape(count, -1)

@@ -1,5 +1,7 @@
 """Float32, which is JAX's default, and a change of precision midway."""
 
+import warnings
+
 import jax
 import networkx as nx
 import numpy as np
@@ -7,23 +9,14 @@ import pytest
 import reference
 
 import jaxcopy as jc
-
-STANDARD = {
-    "ring": nx.cycle_graph,
-    "path": nx.path_graph,
-    "star": lambda n: nx.star_graph(n - 1),
-    "barbell": lambda n: nx.barbell_graph(n // 3, n // 3),
-    "lollipop": lambda n: nx.lollipop_graph(n // 10, n - n // 10),
-    "tree": lambda n: nx.barabasi_albert_graph(n, 1, seed=n),
-    "grid": lambda n: nx.grid_2d_graph(int(n**0.5), int(n**0.5)),
-}
+from experiments.benchmarks.standard import FAMILIES
 
 
 @pytest.mark.parametrize("n", [150, 300])
-@pytest.mark.parametrize("family", STANDARD)
+@pytest.mark.parametrize("family", FAMILIES)
 def test_float32_answers_what_float64_does_by_the_same_method(family, n):
     def solve():
-        model = jc.Model.from_network(jc.Network.from_networkx(STANDARD[family](n)))
+        model = jc.Model.from_network(jc.Network.from_networkx(FAMILIES[family](n)))
         return jax.device_get((jc.timescales(model), jc.coalescence_times(model)[0]))
 
     exact, exact_times = solve()
@@ -79,3 +72,12 @@ def test_a_float32_gradient_is_right_or_nan_when_merging_is_slow(quantity):
     assert np.isnan(by_m).all() and np.isfinite(usual).all()
     # Both are then 1 / sum(c_i Q_i^2), and so in inverse proportion to c.
     assert by_c @ (1e-6 * m) == pytest.approx(np.linalg.solve(b, np.ones(49)).mean(), rel=1e-4)
+
+
+def test_leaves_that_were_rounded_to_float32_are_warned_of_unless_they_are_exact():
+    with jax.enable_x64(False):
+        exact, rounded = (jax.device_put(jc.Model.from_network(jc.ring(6), m)) for m in (1.0, 0.3))
+    with warnings.catch_warnings(action="error"):
+        jc.timescales(exact)
+    with pytest.warns(RuntimeWarning, match="rounded to float32.*Build it again"):
+        jc.timescales(rounded)

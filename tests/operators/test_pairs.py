@@ -52,7 +52,7 @@ def test_pairs_apply_b_and_keep_symmetry_to_the_last_bit(rates, x, engine):
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_strips_take_the_passes_of_the_plain_operator(rates, threads, monkeypatch):
-    monkeypatch.setattr(strips, "_STRIP_NUMBERS", 0)
+    monkeypatch.setattr(strips, "_WIDTH", 48)
     model = prepare(
         jc.Model.from_rates((rates + rates.T) * (np.arange(N)[:, None] + np.arange(N) > 60) + ring())
     )
