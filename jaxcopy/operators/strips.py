@@ -16,7 +16,7 @@ from jaxcopy.linalg.lanczos import Operator
 from jaxcopy.operators.pairs import Pairs, finite_part
 from jaxcopy.operators.product import HostProduct
 
-_WIDTH = 104  # At most. Narrower strips spend their time on the indices, and wider ones leave the cache.
+_WIDTH = 128  # At most. Narrower strips spend their time on the indices, and wider ones leave the cache.
 
 
 def for_lanczos(pairs: Pairs) -> Any:

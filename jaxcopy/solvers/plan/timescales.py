@@ -52,7 +52,7 @@ _MOST_EIGH_ON_CARD = 23_000  # cuSOLVER's `syevd` works. It is reported to fail 
 # ... and from which ...
 _LEAST_FLOAT32_COMPILED = 512  # early or late steps in float32 save more than compiling them costs.
 _LEAST_FLOAT32_LANCZOS = 256  # NumPy's Lanczos steps gain from float32.
-_LEAST_THREADED_LANCZOS = 1200  # a strip of NumPy's takes long enough to hand to a thread.
+_LEAST_THREADED_LANCZOS = 1000  # a strip of NumPy's takes long enough to hand to a thread.
 _LEAST_KERNELS_ON_CPU = 870  # a CPU's fused sweeps repay their compilation, on sparse rates.
 
 _MOST_THREADS = 8  # A pass is bound by the memory, which more threads would not speed up.
