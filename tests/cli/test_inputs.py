@@ -155,7 +155,7 @@ def test_a_demes_file_is_solved_in_generations():
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("out.moreno_zebra_zebra", "23 sites.*4 sites.*--largest-component"),
+        ("out.moreno_zebra_zebra", "23 sites.*4 sites.*largest_component=True"),
         ("email-Eu-core.txt", "--directed or --undirected"),
         ("gutenkunst_ooa.yaml", "changes over time"),
     ],
