@@ -25,7 +25,7 @@ def row_sums(rows: Array, starts: Array, values: Array) -> Array:
 
     def by_gathers(_: Array, starts: Array, values: Array) -> Array:
         return gathered_sums(
-            values, jnp.zeros(len(values), starts.dtype), starts, jnp.ones((1, 1), values.dtype)
+            values, jnp.zeros(len(values), starts.dtype), starts, jnp.ones((len(starts) - 1, 1), values.dtype)
         )[:, 0]
 
     like: Any = jax.ShapeDtypeStruct((len(starts) - 1,), values.dtype)
@@ -43,30 +43,59 @@ def scattered_sums(rows: Array, starts: Array, terms: Array) -> Array:
 
 
 def gathered_sums(values: Array, columns: Array, starts: Array, x: Array, differences: bool = False) -> Array:
-    """For each row i, the sum over its entries k of values_k x[columns_k], with x[i] taken off if asked.
+    """For each row i, the sum over its entries k of values_k x[columns_k], with x[i] taken off if asked."""
 
-    A row of usual length is gathered entry by entry. A hub takes only its two ends in that way. The whole
-    blocks of entries between them come from a tree of sums, of which it needs at most two on each level.
+    @jax.custom_batching.custom_vmap
+    def sums(values: Array, columns: Array, first: Array, stop: Array, x: Array) -> Array:
+        return _by_ends_and_tree(values, columns, first, stop, x, differences)
+
+    @sums.def_vmap
+    def of_batch(count: int, batched: list[bool], *arguments: Array) -> tuple[Array, bool]:
+        """As one matrix with a block for each member: a card's compiler does not fuse batched gathers."""
+        values, columns, first, stop, x = (
+            a if has else jnp.broadcast_to(a, (count, *a.shape))
+            for a, has in zip(arguments, batched, strict=True)
+        )
+        members = jnp.arange(count, dtype=first.dtype)[:, None]
+        first, stop = ((ends + members * values.shape[1]).ravel() for ends in (first, stop))
+        whole = sums(
+            values.ravel(), (columns + members * x.shape[1]).ravel(), first, stop, x.reshape(len(first), -1)
+        )
+        return whole.reshape(x.shape), True
+
+    return sums(values, columns, starts[:-1], starts[1:], x)
+
+
+def _by_ends_and_tree(
+    values: Array, columns: Array, first: Array, stop: Array, x: Array, differences: bool
+) -> Array:
+    """A row of usual length is gathered entry by entry. A hub takes only its two ends in that way.
+
+    The whole blocks of entries between them come from a tree of sums, and at most two from each of its
+    levels.
     """
-    first, stop, size = starts[:-1], starts[1:], len(starts) - 1
+    size = len(first)
     block = max(int(_BLOCK_DEGREES * len(values) / size), 2)
 
-    def total(entries: Array, wanted: Array, centre: Array | int) -> Array:
-        """Of each column of a table. What is not wanted reads entry 0, which stays in the cache."""
+    def total(entries: Array, wanted: Array, own: Array) -> Array:
+        """Of each column of a table. What is not wanted reads its `own` row of x, from the cache."""
         entries = jnp.where(wanted, entries, 0)
-        return _weighted_rows(jnp.where(wanted, take(values, entries), 0), take(columns, entries), x, centre)
+        weights, rows = jnp.where(wanted, take(values, entries), 0), take(columns, entries)
+        return _weighted_rows(
+            weights, jnp.where(wanted, rows, own[None]), x, take(x, own) if differences else 0
+        )
 
-    is_hub, slots = stop - first > 2 * block - 2, jnp.arange(2 * block - 2, dtype=starts.dtype)[:, None]
+    is_hub, slots = stop - first > 2 * block - 2, jnp.arange(2 * block - 2, dtype=first.dtype)[:, None]
     low, high = jnp.where(is_hub, -(-first // block), 0)[None], jnp.where(is_hub, stop // block, 0)[None]
     ends = first[None] + slots
     ends = ends + jnp.where(ends >= low * block, (high - low) * block, 0)
 
-    blocks = jnp.arange(max(len(values) // block, 1), dtype=starts.dtype)[None]
+    blocks = jnp.arange(max(len(values) // block, 1), dtype=first.dtype)[None]
     owner = jnp.minimum(jnp.searchsorted(stop, blocks[0] * block, side="right"), size - 1)
     needed = (take(low[0], owner)[None] <= blocks) & (blocks < take(high[0], owner)[None])
-    level = total(blocks * block + slots[:block], needed, take(x, owner) if differences else 0)
+    level = total(blocks * block + slots[:block], needed, owner)
 
-    sums, low, high = total(ends, ends < stop[None], x if differences else 0), low[0], high[0]
+    sums, low, high = total(ends, ends < stop[None], jnp.arange(size, dtype=owner.dtype)), low[0], high[0]
     for _ in range((size // block).bit_length()):
         level = materialised(level)
         for end, node in ((low, low), (high, high - 1)):
