@@ -19,6 +19,7 @@ from jaxcopy.backend.arrays import (
     matmul,
     overwrite,
     put,
+    search_sorted,
     transposed,
     weighted_columns,
 )
@@ -76,6 +77,7 @@ __all__ = [
     "pretending",
     "put",
     "scan",
+    "search_sorted",
     "select",
     "shortcut",
     "sum_in_threads",

@@ -10,6 +10,7 @@ from jaxcopy.backend.devices import MOST_ROWS_FOR_ONE_CORE
 from jaxcopy.backend.namespace import is_on_host, xp
 from jaxcopy.precision import float_type
 
+_MOST_COMPARISONS = 2**18  # A tenth of a millisecond.
 _CACHED_ROWS = 128  # One line of the cache for each of so many rows fits beside the rest.
 
 
@@ -33,6 +34,14 @@ def least_at(array: Any, index: Any, values: Any) -> Array:
     array = np.array(array)
     np.minimum.at(array, index, values)
     return array
+
+
+def search_sorted(rising: Any, values: Any, side: Any = "left") -> Array:
+    """`searchsorted`. Comparing all of a few values compiles far sooner than the loop of a bisection."""
+    if is_on_host():
+        return np.searchsorted(rising, values, side)
+    few = rising.size * values.size <= _MOST_COMPARISONS
+    return jnp.searchsorted(rising, values, side, method="compare_all" if few else "scan")
 
 
 def matmul(a: Any, b: Any) -> Array:

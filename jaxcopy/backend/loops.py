@@ -90,17 +90,19 @@ def update_if(condition: Any, update: Callable[[T], T], value: T) -> T:
     """
     if not isinstance(condition, jax.core.Tracer):
         return update(value) if (to_host(condition) if isinstance(condition, Array) else condition) else value
-    return lax.cond(_in_any_member(condition), lambda: select(condition, update(value), value), lambda: value)
+    in_any, in_this = _in_batch(condition)
+    return lax.cond(in_any, lambda: select(in_this, update(value), value), lambda: value)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_member(condition: Array) -> Array:
-    return condition
+def _in_batch(condition: Array) -> tuple[Array, Array]:
+    """Whether it holds for any member; and if so, whether for this one, which alone is no question."""
+    return condition, jnp.asarray(True)
 
 
-@_in_any_member.def_vmap
-def _reduce_over_members(_size: int, _batched: Any, condition: Array) -> tuple[Array, bool]:
-    return _in_any_member(condition.any()), False
+@_in_batch.def_vmap
+def _reduce_over_members(_size: int, _batched: Any, condition: Array) -> tuple:
+    return (_in_batch(condition.any())[0], condition), (False, True)
 
 
 def try_in_turn(first: T, fallbacks: Iterable[Callable[[T], T]], missed: Callable[[T], Any]) -> T:

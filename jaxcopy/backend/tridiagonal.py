@@ -88,8 +88,9 @@ def _row_by_row(matrix: Tridiagonal, x: Array) -> _Elimination:
     def eliminate(count: Array, below: _Elimination) -> _Elimination:
         row = matrix.size - 1 - count
         pivot, coupling = matrix.diagonal[row] - x - below.correction, matrix.couplings[row - 1]
-        log_last = below.log_last + jnp.log(jnp.abs(coupling / pivot))
-        return _Elimination(coupling * (coupling / pivot), log_last, jnp.minimum(below.least_pivot, pivot))
+        ratio = coupling / pivot
+        log_last = below.log_last + jnp.log(jnp.abs(ratio))
+        return _Elimination(coupling * ratio, log_last, jnp.minimum(below.least_pivot, pivot))
 
     zero = jnp.zeros_like(x)
     return lax.fori_loop(0, matrix.size - 1, eliminate, _Elimination(zero, zero, zero + 1))

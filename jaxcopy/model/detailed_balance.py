@@ -40,10 +40,11 @@ def _flattened(forest: _Forest) -> _Forest:
     )
 
 
-def balance(rates: Matrix) -> Balance:
+def balance(rates: Matrix, guess: Array | None = None) -> Balance:
     """Carry log Q along a spanning tree, then test it on every link.
 
     Trees of sites merge in rounds, so the work is the links times at most a logarithm, whatever the diameter.
+    A `guess` of log Q is only tested, which does not show whether the sites are connected.
     """
     back, size, sites = rates.T, rates.size, xp.arange(rates.size)
     linked = (rates.values > 0) & (back.values > 0)
@@ -68,8 +69,9 @@ def balance(rates: Matrix) -> Balance:
         )
         return joined._replace(growing=joined.growing & joined.parent.any())
 
-    root, height, _ = while_loop(
-        lambda forest: forest.growing, merge, _Forest(sites, xp.zeros(size), two_way)
+    start = _Forest(sites, xp.zeros(size), two_way)
+    root, height, _ = (
+        while_loop(lambda forest: forest.growing, merge, start) if guess is None else (0 * sites, guess, 0)
     )
     mismatch = xp.where(linked, xp.abs(rates.at_rows(height) - rates.at_columns(height) - log_ratio), 0).max()
     return Balance(height - log_sum_exp(height), xp.where(two_way & ~root.any(), mismatch, xp.inf))

@@ -49,6 +49,8 @@ class Structure(NamedTuple):
     connected: bool = False
     """Whether every site is known to reach every other."""
     balance: Balance | None = None
+    undirected: tuple[Array, Array] | None = None
+    """For traced rates on an undirected network: each site's weight and m, whose ratio should give Q_k."""
 
 
 @pytree
@@ -79,6 +81,7 @@ class Model(Deferrable):
     _structure: Structure | None = dropped()
     _common_rate: _CommonRate | None = dropped()
     _common_c: tuple[Array, Array] | None = dropped()  # One traced number, and the `c` that was made of it.
+    _undirected: tuple[Array, Array] | None = None  # `Structure.undirected`, on its way through a rule.
 
     @property
     def num_sites(self) -> int:
@@ -133,7 +136,8 @@ class Model(Deferrable):
         if not network.directed and not is_traced(values) and m.all() and evaluate(_is_symmetric, weights):
             found = _undirected_balance(strengths, m)
         rates = weights.with_values(values)
-        return _assemble(rates, c, site_size, reversible, given_labels(network), found, common)
+        undirected = (strengths, np.ones(()) if common else m) if reversible else None
+        return _assemble(rates, c, site_size, reversible, given_labels(network), found, common, undirected)
 
     @classmethod
     def from_rates(
@@ -186,7 +190,7 @@ def stored_rates(model: Model) -> Matrix:
 
 def known_structure(model: Model) -> Structure:
     """With Q_k only if building the model found that to the working precision."""
-    known = model._structure or Structure()
+    known = model._structure or Structure(undirected=model._undirected)
     return known if known.balance and known.balance.holds else known._replace(balance=None)
 
 
@@ -199,7 +203,9 @@ def in_units_of_m(model: Model) -> Model:
         return unsent(model)
     m, shares = model._common_rate
     c, site_size = _divided(model.c, model.site_size, m)
-    return Model(model._rates.with_values(shares), c, site_size, model.reversible, model._labels)
+    return Model(
+        model._rates.with_values(shares), c, site_size, model.reversible, model._labels, model._structure
+    )
 
 
 @jax.jit
@@ -210,7 +216,7 @@ def _divided(c: Array, site_size: Array, m: Array) -> tuple[Array, Array]:
 def without_known_rates(model: Model) -> tuple[Model, Callable[[Model], Model]]:
     """The model less any rates that are known, and what puts them back. JAX would trace them on their way."""
     if is_traced(model._rates):
-        return model, lambda model: model
+        return dataclasses.replace(model, _undirected=known_structure(model).undirected), lambda model: model
     rates, structure = model._rates, model._structure
     rest = Model(None, model.c, model.site_size, model.reversible)  # type: ignore[arg-type]
     return rest, lambda rest: dataclasses.replace(rest, _rates=rates, _structure=structure)
@@ -281,6 +287,7 @@ def _assemble(
     labels: Labels | None,
     found: Balance | None = None,
     common: _CommonRate | None = None,
+    undirected: tuple[Array, Array] | None = None,
 ) -> Model:
     """Check all that is known now, and settle `reversible`.
 
@@ -308,5 +315,5 @@ def _assemble(
         require_coalescence(c, closed)
     size = size if is_traced(size) else size.copy()  # The caller may go on changing the original.
     connected = not is_traced(rates) and bool(closed.all())
-    known = Structure(connected, found)
+    known = Structure(connected, found, undirected)
     return deferred(Model(rates, c, size, bool(reversible), labels, known, common, common_c))

@@ -139,14 +139,16 @@ def prepare(model: Model, *, strict: bool = True, most_work: float = math.inf) -
 def prepare_rates(model: Model, *, hopeful: bool = False, most_work: float = math.inf) -> Prepared:
     """All but c, which is left at 0. Known rates are prepared on the host, even while a program is traced.
 
-    A `hopeful` program takes traced rates to be connected and to mix, and gives an infinite error otherwise.
+    A `hopeful` program takes traced rates to be connected, and their Q_k to be easy to find. If they are not,
+    its own error or that of T1 shows it.
     """
     rates = held_fixed(stored_rates(model))
     search = None if model.reversible else stationary_search(rates, hopeful and is_traced(rates), most_work)
     engine = Engine("traced") if is_traced(rates) else Engine("numpy", one_thread=bool(search), double=True)
     known = known_structure(model)
+    guess = held_fixed(known.undirected) if hopeful and is_traced(rates) else None
     return engine.run(
-        _of_rates, rates, known.balance, balance_tolerance(), known.connected, search, static=(3, 4)
+        _of_rates, rates, known.balance, guess, balance_tolerance(), known.connected, search, static=(4, 5)
     )
 
 
@@ -157,7 +159,12 @@ def with_merging(model: Prepared, c: Array, site_size: Array) -> Prepared:
 
 
 def _of_rates(
-    rates: Matrix, known: Balance | None, tolerance: float, connected: bool, search: Search | None
+    rates: Matrix,
+    known: Balance | None,
+    guess: tuple | None,
+    tolerance: float,
+    connected: bool,
+    search: Search | None,
 ) -> Prepared:
     """Without a `search` for Q_k, the rates are in detailed balance to within the `tolerance`."""
     rates, size = off_diagonal(rates, rates.values.astype(float)), rates.size
@@ -166,7 +173,10 @@ def _of_rates(
     unit = xp.ldexp(xp.ones(()), exponent)  # A power of 2 divides exactly.
     links, rates = xp.count_nonzero(rates.values), rates.with_values(rates.values / unit)
     within, component, closed = rates, xp.zeros(size, int), xp.ones(size, bool)
-    if search is None:
+    if guess and search is None:
+        log_weights, error = balance(rates, xp.log(guess[0] / guess[1]))
+        error = xp.where((error <= tolerance) & xp.isfinite(log_weights).all(), error, xp.inf)
+    elif search is None:
         log_weights, error = known or balance(rates)
         valid = valid & (error <= tolerance)
     else:

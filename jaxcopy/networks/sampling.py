@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # Its submodules load on first use.
 from jax import Array
 
-from jaxcopy.backend import on_host, overwrite, while_loop, xp
+from jaxcopy.backend import on_host, overwrite, search_sorted, while_loop, xp
 from jaxcopy.backend.random import HostKey, Key, fold_in, random_words, words_at
 from jaxcopy.memory import require_memory, square_bytes
 from jaxcopy.operators.matrices import Dense, Matrix, Sparse, prefers_dense
@@ -105,7 +105,7 @@ def _sample_sparse(key: Key, n: int, p: float) -> Sparse:
 
     def draw(drawn: _Shortcuts) -> _Shortcuts:
         words = random_words(fold_in(key, drawn.turn), (n,))
-        offsets = drawn.offsets + xp.searchsorted(gap_at_most, words, side="right").astype(xp.int32)
+        offsets = drawn.offsets + search_sorted(gap_at_most, words, side="right").astype(xp.int32)
         linked = offsets <= reach
         slots = xp.where(linked, xp.minimum(drawn.total + xp.cumsum(linked, dtype=xp.int32) - 1, room), room)
         return _Shortcuts(
@@ -124,7 +124,7 @@ def _sample_sparse(key: Key, n: int, p: float) -> Sparse:
     rows, columns = xp.concatenate([sources, targets]), xp.concatenate([targets, sources])
     order = xp.lexsort((columns, rows))
     rows, columns = rows[order], columns[order]
-    starts = xp.searchsorted(rows, xp.arange(n + 1, dtype=xp.int32)).astype(xp.int32)
+    starts = search_sorted(rows, xp.arange(n + 1, dtype=xp.int32)).astype(xp.int32)
     values = xp.where(drawn.total <= room, (rows < n).astype(float_type()), xp.nan)
     return Sparse(values, rows, columns, starts, xp.argsort(columns, stable=True).astype(xp.int32), starts)
 

@@ -133,3 +133,13 @@ def test_a_known_network_beyond_the_dense_sizes_can_be_traced(graph):
     network = jc.Network.from_networkx(graph)
     found = jax.eval_shape(lambda m: jc.timescales(jc.Model.from_network(network, m)), 1.0)
     assert found.t2.shape == ()
+
+
+def test_the_guess_of_q_that_an_undirected_network_gives_hides_no_fault():
+    """A cut leaves the guess balanced, and weights that lost their symmetry do not."""
+    path = jc.Network.from_networkx(nx.path_graph(6))
+    weights = np.asarray(jax.tree.leaves(path)[0])
+    cut, uneven = weights * (np.add.outer(*2 * [np.arange(6)]) != 5), weights + 2 * np.eye(6, k=1)
+    found = jax.jit(jax.vmap(lambda w: t2(jax.tree.map(lambda _: w, path))))(np.stack([weights, cut, uneven]))
+    exact = [reference.solve(w / w.sum(axis=1, keepdims=True), 1.0).t2 for w in (weights, uneven)]
+    np.testing.assert_allclose(found, [exact[0], np.nan, exact[1]], rtol=1e-9)

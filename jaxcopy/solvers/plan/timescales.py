@@ -44,6 +44,7 @@ METHODS = {
 # Numbers of sites, up to which ...
 _SPECTRAL_FIRST = 256  # `spectral` is the quickest for almost any network, unless it must compile its `eigh`.
 _SPECTRAL_FIRST_TRACED = 200  # it is the quickest even then.
+_SPECTRAL_FIRST_GRADIENT = 400  # it is so in a program that needs P and Q only for a gradient.
 _INVERSE_FIRST, _INVERSE_FIRST_TRACED = 12, 200  # Arnoldi's method is not worth trying.
 _ITERATION_ALONE = 512  # the host rescues a slowly mixing model far sooner than a dense method compiles.
 _MOST_KNOWN_SPECTRUM = 600  # eigenvectors that are found while tracing make a constant of only megabytes.
@@ -121,6 +122,8 @@ def _traced_plan(model: Model, job: Job, hardware: Hardware) -> Plan:
     """Every method of a program is compiled, run or not. So it holds few, and the host rescues the rest."""
     size, known = model.num_sites, not is_traced(stored_rates(model)) and model.num_sites > 1
     spectral_first = _SPECTRAL_FIRST if known else _SPECTRAL_FIRST_TRACED
+    if job.for_gradient and job.wanted == "vectors":
+        spectral_first = _SPECTRAL_FIRST_GRADIENT
     names = _named(model, job) or _automatic(model, job, hardware, spectral_first, _INVERSE_FIRST_TRACED)
     if (
         _dissection(model, job, hardware._replace(platform="cpu"), names, traced=True)
@@ -145,7 +148,7 @@ def _traced_plan(model: Model, job: Job, hardware: Hardware) -> Plan:
     if rescued and (is_double() or ahead == "spectrum"):  # An `eigh` in float64 seldom needs mending.
         lean = {"polish": False, "refine": not (job.for_gradient and is_double())}
         steps = tuple(step._replace(tuning=step.tuning._replace(**lean)) for step in steps)
-    return Plan(steps, True, ahead, spare, is_hopeful=rescued and names == ["arnoldi"])
+    return Plan(steps, True, ahead, spare, is_hopeful=rescued and (model.reversible or names == ["arnoldi"]))
 
 
 def _automatic(

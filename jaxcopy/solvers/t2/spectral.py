@@ -62,7 +62,9 @@ def solve(model: Prepared, request: Request) -> Solution:
     pairs = SlowPairs.of(u[:, :count], d[:count], 1 / (4 * d[-1]))
 
     # The error of the rate is the square of that of the vector.
-    goals: Any = {"times": 1, "slopes": request.slopes_rtol / 8, "vectors": request.rtol / 32}
+    least_q = xp.where(model.closed, model.stationary, 1).min()  # psi divides X by as little as this.
+    of_x = request.rtol * (1 / 32 if tuning.refine else least_q)
+    goals: Any = {"times": 1, "slopes": request.slopes_rtol / 8, "vectors": of_x}
     goal = xp.minimum(xp.maximum(goals[request.wanted], 1e3 * epsilon()) ** 2, request.rtol / 4)
     root = _find_root(model, spectrum, pairs, goal, tuning.float32_steps and is_double())
 
@@ -93,7 +95,7 @@ def solve(model: Prepared, request: Request) -> Solution:
     x = with_diagonal((x + x.T) / 2, root.diagonal)
     psi = xp.where(model.open_pairs, x / xp.outer(u[:, 0], u[:, 0]), 0)
     if not tuning.refine:
-        of_psi = of_vector / (xp.where(model.closed, model.stationary, 1).min() * psi.max())
+        of_psi = of_vector / (least_q * psi.max())
         return solution._replace(vectors=normalised(psi, reversed_in_time(psi, model.log_weights), of_psi))
     resolvent = spectral_resolvent(model, spectrum, shift_near(model, rate))
     vectors = refined_vectors(model, resolvent, rate, psi, request.rtol, error <= request.rtol)
