@@ -92,7 +92,8 @@ def _compressed(w: SparseProduct, x: Array) -> Array:
 @jax.custom_jvp
 def _off_diagonal(w: SparseProduct, x: Array) -> Array:
     x = x.astype(jnp.result_type(x, w.values))
-    return by_target(x, w, x, cpu=_compressed, card=_gathered, exported=_gathered)
+    on_cpu = _compressed if x.shape[1] > 1 else _scattered  # For one vector, the call would cost the most.
+    return by_target(x, w, x, cpu=on_cpu, card=_gathered, exported=_gathered)
 
 
 @_off_diagonal.defjvp

@@ -6,6 +6,7 @@ shares its strips among threads. The sites are padded with zeros to fill the las
 """
 
 import dataclasses
+import sys
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,18 @@ from jaxcopy.linalg.lanczos import Operator
 from jaxcopy.operators.pairs import Pairs, finite_part
 from jaxcopy.operators.product import HostProduct
 
-_WIDTH = 128  # At most. Narrower strips spend their time on the indices, and wider ones leave the cache.
+_WIDTH = 160  # At most. Narrower strips spend their time on the indices, and wider ones leave the cache.
+
+
+def _add_product(matrix: scipy.sparse.csr_array, x: np.ndarray, total: np.ndarray) -> None:
+    """SciPy's own routine adds in place, which saves two passes. It is not public, so it may be missing."""
+    routine = getattr(sys.modules.get("scipy.sparse._sparsetools"), "csr_matvecs", None)
+    if routine is None:
+        total += matrix @ x
+    else:
+        routine(
+            *matrix.shape, x.shape[1], matrix.indptr, matrix.indices, matrix.data, x.ravel(), total.ravel()
+        )
 
 
 def for_lanczos(pairs: Pairs) -> Any:
@@ -50,11 +62,10 @@ class Strips(Operator):
 
         def update(k: int) -> Any:
             strip, total, together = vector[k], half_p[k], self._together(k)
-            moved = matrix @ strip
-            diagonal = moved.ravel()[together]
-            diagonal[:] = self.kept[k] * diagonal - scale * self.loss[k] * strip.ravel()[together]
             total *= -carried
-            total += moved
+            _add_product(matrix, strip, total)
+            diagonal = total.ravel()[together]
+            diagonal[:] = self.kept[k] * diagonal - scale * self.loss[k] * strip.ravel()[together]
             return self._inner(total, strip)
 
         return half_p, sum_in_threads(update, len(vector))

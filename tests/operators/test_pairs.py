@@ -1,5 +1,7 @@
 """B in each storage and on each engine, against dense products."""
 
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -53,6 +55,8 @@ def test_pairs_apply_b_and_keep_symmetry_to_the_last_bit(rates, x, engine):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_strips_take_the_passes_of_the_plain_operator(rates, threads, monkeypatch):
     monkeypatch.setattr(strips, "_WIDTH", 48)
+    if threads == 1:  # As if SciPy had moved its routine.
+        monkeypatch.delitem(sys.modules, "scipy.sparse._sparsetools")
     model = prepare(
         jc.Model.from_rates((rates + rates.T) * (np.arange(N)[:, None] + np.arange(N) > 60) + ring())
     )

@@ -213,41 +213,34 @@ def _sweeps(problem: _Problem, start: Array, max_steps: Array) -> _Iterate:
 
     They work on a correction, in float32 and with no basis, so they move far less memory than Arnoldi does.
     """
-    pairs_in_float32 = problem.pairs.in_float32()
-    unknown = xp.full((), xp.nan)
-    assessment = _Assessment(unknown, Errors(unknown, unknown), xp.asarray(False))
-    first = _Sweeping(_Iterate(start, assessment, xp.asarray(0)), xp.asarray(True))
+    narrow = problem.pairs.in_float32()
 
     def advance(state: _Sweeping) -> _Sweeping:
         x, before, steps = state.iterate
-        return _assess_and_sweep(problem, pairs_in_float32, x, before.errors.of_vector, steps, max_steps)
+        now, residual = _assessed(problem, x)
+        report("T2 by iteration", now.errors.of_rate)
+        error, last_error = now.errors.of_vector, before.errors.of_vector
+        # The first sweeps start from a poor rate, and may lose ground.
+        gaining = (steps == 0) | (error < xp.where(steps == _SWEEPS, xp.inf, _LEAST_GAIN * last_error))
+        going = ~now.finished & gaining & (steps < max_steps)
+        x = update_if(going, lambda x: _swept(problem, narrow, x, residual, now.rate), x)
+        return _Sweeping(_Iterate(x, now, steps + going * _SWEEPS), going)
 
+    unknown = xp.full((), xp.nan)
+    assessment = _Assessment(unknown, Errors(unknown, unknown), xp.asarray(False))
+    first = _Sweeping(_Iterate(start, assessment, xp.asarray(0)), xp.asarray(True))
     return while_loop(lambda state: state.unfinished, advance, first).iterate
 
 
-@kernel(donate=(2,))
-def _assess_and_sweep(
-    problem: _Problem,
-    pairs_in_float32: Pairs,
-    x: Array,
-    last_error: Array,
-    steps: Array,
-    max_steps: Array,
-) -> _Sweeping:
+@kernel()
+def _assessed(problem: _Problem, x: Array) -> tuple[_Assessment, Array]:
     now, residual = problem.assess(x)
-    error = now.errors.of_vector
-    # The first sweeps start from a poor rate, and may lose ground.
-    gaining = (steps == 0) | (error < xp.where(steps == _SWEEPS, xp.inf, _LEAST_GAIN * last_error))
-    going = ~now.finished & gaining & (steps < max_steps)
-
-    def sweep(x: Array) -> Array:
-        return xp.abs(x + _correction(problem, pairs_in_float32, residual, now.rate))
-
-    return _Sweeping(_Iterate(update_if(going, sweep, x), now, steps + going * _SWEEPS), going)
+    return now, residual.astype(xp.float32)
 
 
-def _correction(problem: _Problem, pairs: Pairs, residual: Array, rate: Array) -> Array:
-    """Sweep towards the y with B y + rate y = -residual, in float32.
+@kernel(donate=(2,))
+def _swept(problem: _Problem, pairs: Pairs, x: Array, residual: Array, rate: Array) -> Array:
+    """Correct x by sweeping towards the y with B y + rate y = -residual, in float32.
 
     A sweep divides what is left by the rate at which each pair changes, e_i + e_j. That is too much for an
     error f_i in which only one lineage is astray, since the other's hops do nothing to it. So those errors
@@ -268,4 +261,4 @@ def _correction(problem: _Problem, pairs: Pairs, residual: Array, rate: Array) -
         return y + sweep(materialised(source + pairs(y) + rate * y))
 
     y = fori_loop(1, _SWEEPS, advance, _FIRST_SWEEP * sweep(source))
-    return (y + pairs.transpose(y)) / 2  # The compiler may round (i, j) and (j, i) differently.
+    return xp.abs(x + (y + pairs.transpose(y)) / 2)  # The compiler may round (i, j) and (j, i) differently.
