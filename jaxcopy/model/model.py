@@ -287,7 +287,7 @@ def _assemble(
     labels: Labels | None,
     found: Balance | None = None,
     common: _CommonRate | None = None,
-    undirected: tuple[Array, Array] | None = None,
+    undirected: tuple | None = None,
 ) -> Model:
     """Check all that is known now, and settle `reversible`.
 

@@ -62,3 +62,20 @@ def test_what_cannot_be_solved_is_nan_and_changes_no_digit_of_the_rest():
     found = solve([apart, weak, lopsided, negative, alone, good * np.nan, good], 1, 1)
     assert np.isnan(found.t2[:-1]).all()
     assert found.t2[-1] == solve([good], 1, 1).t2[0]
+
+
+@pytest.mark.parametrize("rtol", [1e-9, 1e-4])
+@pytest.mark.parametrize("seed", range(6))
+def test_products_alone_solve_well_mixed_members_within_their_bounds(seed, rtol, monkeypatch):
+    monkeypatch.setattr(stacked.by_modes, "fill_in", lambda *_: None)
+    rng, n = np.random.default_rng(seed), 8 + 2 * seed
+    uppers = [np.triu((rng.random((n, n)) < p) * rng.uniform(1, 3, (n, n))) for p in (0.6, 1, 0.8, 0.7)]
+    weights = [upper + upper.T for upper in uppers] + [nx.to_numpy_array(nx.path_graph(n))]
+    m, c = rng.uniform(0.8, 1.2, n), rng.uniform(0, 1, n) * (np.arange(n) > 0)
+    found = solve(weights, m, c, rtol)
+    assert np.isfinite(found.t2[1:3]).all() and np.isnan(found.t2[-1])  # The path mixes too slowly.
+    for k in np.flatnonzero(np.isfinite(found.t2)):
+        expected = exact(weights[k], m, c)
+        errors = np.array([found.t1[k] / expected.t1, found.t2[k] / expected.t2]) - 1
+        assert np.abs(errors).max() - 1e-13 <= found.error[k] <= rtol
+        assert found.t2[k] == solve([weights[k]], m, c, rtol).t2[0]

@@ -28,9 +28,7 @@ AROUND_THREADS = Engine("numpy", one_thread=True)
 """Runs a pool of threads. Only the thread that starts them can hold BLAS to one core for them all."""
 
 _MOST_STACKED_SITES = 256  # Beyond this, Lanczos' method alone is usually quicker than `eigh`.
-_PAIRS_PER_STACK = (
-    2**16
-)  # Milliseconds of work, beside which Python costs little, in arrays that stay cached.
+_PAIRS_PER_STACK = 2**18  # Enough work that threads seldom queue for Python, in arrays that stay cached.
 # Threads overlap only inside NumPy's larger calls. With fewer sites to a call, or more threads, they queue
 # for Python. With more sites, one member is shared among the cores.
 _LEAST_THREADED_SITES, _MOST_THREADED_SITES, _MOST_THREADS = 90, 512, 4

@@ -1,7 +1,4 @@
-"""T1 and T2 of many small undirected networks of one size, in NumPy arrays with a leading axis of members.
-
-Python's overhead is then shared, and nearly all the time is spent in LAPACK and BLAS, which let other threads
-run. No member's digits depend on the others in its stack. One that misses is for the caller to solve again.
+"""Any member of a stack, from all of one lineage's modes.
 
 With -S = U diag(d) U^T, the reduction to N unknowns says that T2 = 1 / rate is the least value of
 
@@ -15,24 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_EPSILON = np.finfo(float).eps
-_EIGH_ROUNDING = 16  # Times epsilon and the norm: a generous bound on how far `eigh` moves an eigenvalue.
+from jaxcopy.solvers.t2.stacked.stack import ROUNDING, Found, Stack, diagonal, inner
+
 _MOST_STEPS = 40  # More would cost as much as solving the member alone.
 _SLOW_MIXING = 30  # The ratio of the fastest rate to d_1 from which a dense preconditioner repays its cost.
-# Once glibc has freed a block of this size, it reuses smaller ones. Fresh pages take a fifth of the time.
-_RECYCLED_BYTES = 2**24
-
-
-class Found(NamedTuple):
-    """One entry for each member. The error is a relative bound. A member that missed is NaN."""
-
-    t1: np.ndarray
-    t2: np.ndarray
-    error: np.ndarray
-    steps: np.ndarray
-    elasticity_c: np.ndarray
-    structure_factor: np.ndarray
-    """P_ij, if it was asked for. `error` then covers it too."""
 
 
 class _Search(NamedTuple):
@@ -51,18 +34,11 @@ class _Search(NamedTuple):
     last_gain: np.ndarray
 
 
-def solve(
-    weights: np.ndarray, m: np.ndarray, c: np.ndarray, rtol: float, mode_rtol: float, with_structure: bool
-) -> Found:
-    """`weights` is (members, N, N), and is used up. `mode_rtol` is for the eigenvector, in the 2-norm."""
-    np.empty(_RECYCLED_BYTES, np.uint8)
-    count, size = weights.shape[:2]
-    t1, t2, errors, elasticities = np.full((4, count), np.nan)
-    structure = np.full((count, size, size) if with_structure else 0, np.nan)
-    found = Found(t1, t2, errors, np.zeros(count, int), elasticities, structure)
-    unit, merges = m.max(), c > 0  # In this unit of rate, no square leaves the range of the floats.
-    inverse_c = np.where(merges, unit / c, 0)  # Where c is 0, so is v.
-    search = _begin(weights, m / unit, c / unit)
+def fill_in(found: Found, stack: Stack, c: np.ndarray, rtol: float, mode_rtol: float) -> None:
+    """Solve every member that meets the tolerances. The others stay NaN. The stack is used up."""
+    merges, with_structure = c > 0, found.structure_factor.size > 0
+    inverse_c = np.where(merges, 1 / c, 0)  # Where c is 0, so is v.
+    search = _begin(stack, c)
     for step in range(1, _MOST_STEPS + 1):
         place, d, u, _, rate, v, amplitudes = search[:7]
         stationary, net = u[:, :, 0] ** 2, d - rate[:, None] / 2
@@ -70,24 +46,24 @@ def solve(
         pair_rates[:, 0, 0] = np.inf
         mode = amplitudes / pair_rates
         image = inverse_c * v + np.vecdot(u @ mode, u)
-        time, slope = np.vecdot(v, image), _inner(mode, mode)
+        time, slope = np.vecdot(v, image), inner(mode, mode)
         residual = merges * (time[:, None] * stationary - image)
 
         # No pair's rate is above 2 d_max, which bounds how far T lies above its least value.
         excess = np.vecdot(residual, residual / (inverse_c + 0.5 / d[:, -1:])) * rate
         lag, gap = np.abs(time * rate - 1), d[:, 1] / rate - 1
-        rounding = _EIGH_ROUNDING * _EPSILON * d[:, -1] / d[:, 1]
+        rounding = ROUNDING * d[:, -1] / d[:, 1]
         error, mode_error = excess + lag, np.sqrt(excess / gap) + lag / gap
         if with_structure:  # P is the eigenvector over sqrt(Q_i Q_j), which amplifies its error.
             error = np.maximum(error, 2 * (mode_error + rounding) / stationary.min(axis=1))
         done = (error + rounding <= rtol) & (mode_error + rounding * (1 + 1 / gap) <= mode_rtol)
         if done.any():
             norm, at = 1 + rate**2 * slope, place[done]
-            t1[at], t2[at] = 1 / unit / d[done, 1], 1 / unit / _newton(rate, time, slope)[done]
-            errors[at], found.steps[at] = (error + rounding)[done], step
-            elasticities[at] = (0 - np.vecdot(v, inverse_c * v) * rate / norm)[done]
+            found.t1[at], found.t2[at] = 1 / d[done, 1], 1 / _newton(rate, time, slope)[done]
+            found.error[at], found.steps[at] = (error + rounding)[done], step
+            found.elasticity_c[at] = (0 - np.vecdot(v, inverse_c * v) * rate / norm)[done]
             if with_structure:
-                structure[at] = _structure_factor(u[done], mode[done], rate[done], norm[done])
+                found.structure_factor[at] = _structure_factor(u[done], mode[done], rate[done], norm[done])
         going = ~done & (rounding < rtol) & np.isfinite(error)
         if not going.any():
             break
@@ -95,35 +71,24 @@ def solve(
         if not going.all():
             search, rest = _Search(*(x[going] for x in search)), tuple(x[going] for x in rest)
         search = _step(search, inverse_c, *rest)
-    return found
 
 
-def _begin(weights: np.ndarray, m: np.ndarray, c: np.ndarray) -> _Search:
+def _begin(stack: Stack, c: np.ndarray) -> _Search:
     """The spectrum, and the v of a pair that never meets again soon once it has parted."""
-    sites, strengths = np.arange(len(c)), weights.sum(axis=2)
-    valid = (weights == weights.mT).all(axis=(1, 2)) & (weights.min(axis=(1, 2)) >= 0)
-    weights[:, sites, sites] = 0  # A loop takes its share of m, and moves no lineage.
-    exits, null = m * weights.sum(axis=2) / strengths, np.sqrt(strengths / m)
-    matrix = weights
-    matrix *= -1 / null[:, :, None]
-    matrix *= 1 / null[:, None, :]
-    matrix[:, sites, sites] = exits
-    # A d_1 of 0 makes a miss, as it does for a disconnected network.
-    matrix[~(valid & np.isfinite(exits + null).all(axis=1))] = 0
-    d, u = np.linalg.eigh(matrix)
-    d[:, 0], d[:, 1], u[:, :, 0] = 0, np.maximum(d[:, 1], 0), null / np.sqrt(np.vecdot(null, null))[:, None]
+    d, u = np.linalg.eigh(stack.matrix)
+    d[:, 0], d[:, 1], u[:, :, 0] = 0, np.maximum(d[:, 1], 0), stack.null
 
-    stationary, local = u[:, :, 0] ** 2, 1 / (1 / c + 0.5 / exits)
-    preconditioner = matrix
+    stationary, local = stack.null**2, 1 / (1 / c + 0.5 / diagonal(stack.matrix))
+    preconditioner = stack.matrix
     preconditioner[:] = 0
-    preconditioner[:, sites, sites] = local
-    if (slow := (d[:, -1] > _SLOW_MIXING * d[:, 1]) & (d[:, 1] > _EPSILON**0.5 * d[:, -1])).any():
+    diagonal(preconditioner)[:] = local
+    if (slow := (d[:, -1] > _SLOW_MIXING * d[:, 1]) & (d[:, 1] > ROUNDING**0.5 * d[:, -1])).any():
         preconditioner[slow] = _dense_preconditioner(d[slow], u[slow], c)
     v = np.matvec(preconditioner, stationary)
     mean_field = np.vecdot(v, stationary)
     v, rate = v / mean_field[:, None], 1 / (1 / mean_field + 1 / d[:, 1])
     zero = np.zeros_like(v)
-    return _Search(np.arange(len(d)), d, u, preconditioner, rate, v, _in_modes(u, v), zero, zero, 1 + rate)
+    return _Search(stack.place, d, u, preconditioner, rate, v, _in_modes(u, v), zero, zero, 1 + rate)
 
 
 def _dense_preconditioner(d: np.ndarray, u: np.ndarray, c: np.ndarray) -> np.ndarray:
@@ -146,7 +111,7 @@ def _step(search: _Search, inverse_c: np.ndarray, *evaluated: np.ndarray) -> _Se
     turn = np.maximum(np.vecdot(residual, descent - search.last_descent) / search.last_gain, 0)
     direction = descent + turn[:, None] * search.direction
     change, pull = _in_modes(search.u, direction), np.vecdot(residual, direction)
-    length = pull / (np.vecdot(direction, inverse_c * direction) + _inner(change, change / pair_rates))
+    length = pull / (np.vecdot(direction, inverse_c * direction) + inner(change, change / pair_rates))
     rate = _newton(search.rate, time - length * pull, slope)
     change *= length[:, None, None]
     change += search.amplitudes
@@ -172,12 +137,8 @@ def _structure_factor(u: np.ndarray, mode: np.ndarray, rate: np.ndarray, norm: n
 
 def _in_modes(u: np.ndarray, v: np.ndarray) -> np.ndarray:
     """U^T diag(v) U. With v lifted to 0 or more it is an array times its transpose, at half the work."""
-    least, modes = v.min(axis=1, keepdims=True), np.arange(v.shape[1])
+    least = v.min(axis=1, keepdims=True)
     scaled = np.sqrt(v - least)[:, :, None] * u
     product = scaled.mT @ scaled
-    product[:, modes, modes] += least
+    diagonal(product)[:] += least
     return product
-
-
-def _inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    return np.vecdot(a.reshape(len(a), -1), b.reshape(len(b), -1))
