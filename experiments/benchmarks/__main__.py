@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their tables and chart into the performance page and the README.
+"""Run the benchmarks, and write their tables and chart into the performance page.
 
 python -m experiments.benchmarks [NAME ...] [--device gpu] [--data FOLDER] [--prototypes FOLDER] [--page FILE]
 """
@@ -56,7 +56,7 @@ def hardware() -> str:
 
 def tables(rows: list[Row]) -> str:
     """Rivals and yardsticks get a table each, so that a cost of three `eigh`s is not read as a loss."""
-    parts = [f"Measured on {hardware()}, with Python {platform.python_version()} and JAX {jax.__version__}."]
+    parts = []
     for is_yardstick in (False, True):
         if cells := [columns(row) for row in rows if row.is_yardstick == is_yardstick]:
             used = [name for name in cells[0] if any(row[name] for row in cells)]
@@ -89,8 +89,11 @@ def columns(row: Row) -> dict[str, str]:
 
 
 def write_block(page: Path, name: str, rows: list[Row]) -> None:
-    text = page.read_text() if page.exists() else ""
-    block = f"<!-- {name} -->\n{tables(rows)}\n<!-- end -->"
+    """The page names its machine once. A table from any other names its own."""
+    machine = f"Measured on {hardware()}, with Python {platform.python_version()} and JAX {jax.__version__}."
+    text = page.read_text() if page.exists() else f"{machine}\n"
+    heading = "" if machine in text.split("<!--")[0] else f"{machine}\n\n"
+    block = f"<!-- {name} -->\n{heading}{tables(rows)}\n<!-- end -->"
     old = re.search(rf"<!-- {name} -->.*?<!-- end -->", text, re.DOTALL)
     page.write_text(text.replace(old[0], block) if old else f"{text}\n## {name}\n\n{block}\n")
 
@@ -115,7 +118,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of the real data, which are skipped without it")
     parser.add_argument("--prototypes", type=Path, help="the folder of the sketches that serve as yardsticks")
     parser.add_argument("--phasegen", type=Path, help="a Python that has PhaseGen, a rival under the GPL")
-    parser.add_argument("--page", type=Path, help="write here, and not into the manual and the README")
+    parser.add_argument("--page", type=Path, help="write here, and not into the manual")
     options = parser.parse_args()
     if unknown := set(options.names) - {"agreement", *NAMES}:
         parser.error(f"no benchmark is called {', '.join(unknown)}")

@@ -9,15 +9,16 @@ import math
 import numpy as np
 import scipy  # Its submodules load on first use.
 
-from jaxcopy.backend import Engine, Hardware
+from jaxcopy.backend import Engine, Hardware, to_host
 from jaxcopy.errors import TooLargeError
 from jaxcopy.memory import require_memory
 from jaxcopy.operators.matrices import Matrix, Sparse
 from jaxcopy.solvers.reduction.dissection.fronts import Tree, dissect
 from jaxcopy.solvers.t2.dissection import SLOW_MODES, Setup
 
-_SWEEPS_PER_LOG_SIZE = 8  # For T2 to 1e-9 on a weighted grid. A torus takes half, and a near-ring double.
-_FIXED_SECONDS, _SECONDS_PER_SITE = 0.1, 1.2e-4  # The slow modes, their pairs and the layout.
+_SWEEPS_PER_LOG_SIZE = 8  # For T2 to 1e-9 on a weighted grid. Equal rates, as on a torus, take half.
+_FIXED_SECONDS, _SECONDS_PER_SITE = 0.06, 1.2e-4  # The slow modes, their pairs and the layout.
+_PYTHON_SECONDS = 0.003  # In each sweep.
 _DENSE_SECONDS = 5e-10  # Times N^3, for `spectral`. More cores gain about the root of their number.
 _CARD_GAIN = 10  # Assumed of `spectral` on a card, with its compilation. It has not been measured.
 _GAIN_OVER_A_PROGRAM = 4  # Under `vmap` a program shares its `eigh`, and it needs no callback.
@@ -48,8 +49,10 @@ def by_name(rates: Matrix, hardware: Hardware, dense_fits: bool) -> "Dissection"
 def if_it_pays(rates: Matrix, hardware: Hardware, dense_fits: bool, traced: bool) -> "Dissection | None":
     """For `auto`. A tangled network is searched only just before dense algebra, which hides the cost."""
     most = _dense_seconds(rates.size, hardware, dense_fits) / (_GAIN_OVER_A_PROGRAM if traced else 1)
+    if not isinstance(rates, Sparse):
+        return None
     dissection = Dissection(rates, hardware, min(most, _MOST_AUTOMATIC_SECONDS))
-    if not (isinstance(rates, Sparse) and dissection.may_pay):
+    if not dissection.may_pay:
         return None
     if dissection.is_tangled:
         return dissection if dense_fits and not traced else None
@@ -66,8 +69,11 @@ class Dissection:
 
     def __init__(self, rates: Matrix, hardware: Hardware, most_seconds: float) -> None:
         self._rates, self._hardware = rates, hardware
-        self._sweeps = _SWEEPS_PER_LOG_SIZE * math.log(rates.size + 1)
-        self._sweep_seconds = (most_seconds - _FIXED_SECONDS - _SECONDS_PER_SITE * rates.size) / self._sweeps
+        values = to_host(rates.values)
+        are_equal = ((values == values.max()) | (values == 0)).all()
+        self._sweeps = _SWEEPS_PER_LOG_SIZE * math.log(rates.size + 1) / (2 if are_equal else 1)
+        self._fixed_seconds = _FIXED_SECONDS + _SECONDS_PER_SITE * rates.size + _PYTHON_SECONDS * self._sweeps
+        self._sweep_seconds = (most_seconds - self._fixed_seconds) / self._sweeps
         self.may_pay = self._sweep_seconds > 0 and _vector_bytes(rates.size) <= hardware.host_memory
 
     @functools.cached_property
@@ -112,7 +118,7 @@ class Dissection:
     def seconds(self) -> float:
         assert self.setup is not None
         sweeps = self._sweeps * sum(front.cost for front in self.setup.tree.fronts)
-        return _FIXED_SECONDS + _SECONDS_PER_SITE * self._rates.size + sweeps / math.sqrt(self.setup.threads)
+        return self._fixed_seconds + sweeps / math.sqrt(self.setup.threads)
 
 
 def least_bytes(size: int, random_links: float) -> float:
