@@ -63,7 +63,9 @@ def measure(
     cases[f"scale-free tree of {small**2:,}"] = partial(tree, small**2)
     cases[f"{middle} x {middle} torus"] = partial(torus, middle)
     if data:
-        cases = {"power grid, N = 4941": partial(jc.read_network, data / "power.gml")} | cases
+        cases = {
+            "power grid of Watts and Strogatz, N = 4941": partial(jc.read_network, data / "power.gml")
+        } | cases
     rows = []
     for case, build in cases.items():
         row, t2 = in_own_process(whole_job, case, build)

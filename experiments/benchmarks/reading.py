@@ -29,21 +29,23 @@ FORMATS = {
 }
 
 
-def measure(sizes: tuple[int, ...] = (10**5, 10**6)) -> Iterator[Row]:
+def measure(links: int = 10**6) -> Iterator[Row]:
     for name, template in FORMATS.items():
-        for links in sizes:
-            with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder, "network")
-                written = write(path, template, links)
-                total, seconds, peak = in_own_process(watched, our_total_weight, path)
-                require_agreement(total, written, 1e-9)
-                note = f"{path.stat().st_size / 1e6:.1f} MB file"
-                peer = {}
-                if name.startswith("edge list"):
-                    total, peer_seconds, _ = in_own_process(watched, networkx_total_weight, path)
-                    require_agreement(total, written, 1e-9)
-                    peer = {"peer": "networkx.read_weighted_edgelist", "peer_seconds": peer_seconds}
-                yield Row(f"{name}, {links:,} links", seconds, note=note, peak_bytes=peak, **peer)
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder, "network")
+            tenth, _ = read(our_total_weight, path, write(path, template, links // 10))
+            written = write(path, template, links)
+            seconds, peak = read(our_total_weight, path, written)
+            note = f"{path.stat().st_size / 1e6:.0f} MB; {seconds / tenth:.0f} times as long as a tenth"
+            peer = ("networkx", read(networkx_total_weight, path, written)[0]) if "list" in name else ()
+            yield Row(f"{name}, {links:,} links", seconds, 0, *peer, note=note, peak_bytes=peak)
+
+
+def read(total_weight: Callable[[Path], float], path: Path, written: float) -> tuple[float, float]:
+    """The seconds and the growth of peak memory, in a process of its own."""
+    total, seconds, peak = in_own_process(watched, total_weight, path)
+    require_agreement(total, written, 1e-9)
+    return seconds, peak
 
 
 def write(path: Path, template: tuple[str, str, str, str], links: int) -> float:

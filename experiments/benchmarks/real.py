@@ -10,7 +10,6 @@ from experiments.benchmarks.limits import beside_eigh
 FILES = {
     "wolf grid of Marcus et al., N = 1207": "wolvesadmix_lambcv_edgew.csv",
     "Facebook circles of McAuley and Leskovec, N = 4039": "facebook_combined.txt",
-    "power grid of Watts and Strogatz, N = 4941": "power.gml",
 }
 
 
