@@ -84,10 +84,10 @@ def one_or_nan(condition: Array) -> Array:
 
 
 def _error_of_t2(found: Solution, time_unit: Array) -> Array:
-    """A rate within the range of the floats may still give a time beyond it."""
+    """The time is rounded to the working precision, and may be beyond its range even if the rate is not."""
     time, limits = time_unit / found.rate, xp.finfo(float_type())
     beyond = (time > limits.max) | ((time < limits.tiny) & xp.isfinite(found.rate))
-    return xp.where(beyond, xp.inf, found.error)
+    return xp.where(beyond, xp.inf, xp.maximum(found.error, float(limits.eps)))
 
 
 def as_timescales(found: Solution, time_unit: Array, rtol: float, method: str) -> Timescales:

@@ -24,6 +24,7 @@ def test_float32_answers_what_float64_does_by_the_same_method(family, n):
         found, times = solve()
     assert found.method == exact.method != "inverse" and found.t2.dtype == times.dtype == np.float32
     np.testing.assert_allclose([found.t1, found.t2, *times], [exact.t1, exact.t2, *exact_times], rtol=1e-4)
+    assert abs(float(found.t1) / exact.t1 - 1) <= found.residual  # It counts the result's own rounding.
 
 
 @pytest.mark.parametrize("built", ["network", "model"])
