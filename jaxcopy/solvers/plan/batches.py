@@ -38,7 +38,8 @@ _BYTES_PER_WORKER = 10**9  # Twice what one holds with such a network, to leave 
 # A part is what a worker is handed, and all that an interruption loses. It is half a second of a core's
 # work, or several batches that each fill a card. Tiny networks cost more than their pairs suggest.
 _PAIRS_PER_PART, _PAIRS_PER_CARD_PART, _LARGEST_PART = 2**21, 2**30, 2048
-_MOST_WAITING_PAIRS = 2**25  # Of networks that are read ahead for a card: some hundreds of megabytes.
+# Of networks that are read ahead: enough that mixed sizes find fellows for a stack, or for a card's batch.
+_WAITING_PAIRS, _WAITING_PAIRS_FOR_A_CARD = 2**23, 2**25
 _SITES_PER_ESTIMATED_PART, _LARGEST_ESTIMATED_PART = 2**16, 8  # Walks take as long on a small network.
 
 _COMPILING_SECONDS = 8.0  # For a card.
@@ -94,7 +95,7 @@ def part_size(n: int, *, estimate: bool = False) -> int:
 
 def fills_a_part(members: int, pairs: int) -> bool:
     """The same for networks that are read from a stream. `pairs` is the sum of their N^2."""
-    most = _MOST_WAITING_PAIRS if local_hardware().has_card else _PAIRS_PER_PART
+    most = _WAITING_PAIRS_FOR_A_CARD if local_hardware().has_card else _WAITING_PAIRS
     return members >= _LARGEST_PART or pairs >= most
 
 
