@@ -81,21 +81,24 @@ def whole_jobs() -> Iterator[Row]:
 
 
 def lapack_share(n: int, count: int, p: float) -> Row:
-    """The limit: what `eigh` alone takes of a member's CPU time."""
-    eigh, spans = np.linalg.eigh, []
+    """The limit: what the eigensolvers alone take of a member's CPU time."""
+    spans = []
 
-    def timed_eigh(matrices):
-        start, found = time.thread_time(), eigh(matrices)
-        spans.append(time.thread_time() - start)
-        return found
+    def watched(solve):
+        def call(matrices):
+            start, found = time.thread_time(), solve(matrices)
+            spans.append(time.thread_time() - start)
+            return found
 
-    with mock.patch.object(np.linalg, "eigh", timed_eigh):
+        return call
+
+    with mock.patch.multiple(np.linalg, eigh=watched(np.linalg.eigh), eigvalsh=watched(np.linalg.eigvalsh)):
         start = time.process_time()
         jc.small_world_ensemble(jax.random.key(0), n, p, count)
         busy = time.process_time() - start
     note = f"LAPACK's share is {sum(spans) / busy:.0%}"
     case = f"CPU time of {count} small worlds, N = {n}"
-    return Row(case, busy, 0, "their calls of LAPACK's `eigh`", sum(spans), note, is_yardstick=True)
+    return Row(case, busy, 0, "LAPACK's eigensolver", sum(spans), note, is_yardstick=True)
 
 
 def worlds(n: int, count: int, p: float) -> Row:

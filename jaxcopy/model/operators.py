@@ -2,14 +2,17 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcopy.backend.xla import materialised
 from jaxcopy.checks import real_array
 from jaxcopy.model.model import Model, hop_rates, require_model
 from jaxcopy.operators.generator import exit_rates
-from jaxcopy.operators.pairs import Pairs, open_pairs
+from jaxcopy.operators.matrices import Sparse
+from jaxcopy.operators.pairs import Pairs
 from jaxcopy.tracing import pytree, static
+
+_STRIP_WIDTH = 128  # Such a strip stays in the cache, and no second N x N array is needed.
 
 
 @pytree
@@ -53,5 +56,18 @@ class PairOperator:
 def _apply(operator: PairOperator, psi: Array) -> Array:
     rates, c = hop_rates(operator._model), operator._model.c
     pairs = Pairs.of(rates.T if operator._transposed else rates, -exit_rates(rates), c)
-    psi = jnp.where(open_pairs(c), psi.astype(jnp.result_type(psi, c)), 0)
-    return pairs.half(psi) + materialised(pairs.half(psi.T)).T
+    size, psi = len(c), psi.astype(jnp.result_type(psi, c))
+    width = min(size, _STRIP_WIDTH) if isinstance(rates, Sparse) else size
+
+    def add_strip(axis: int, k: Array, total: Array) -> Array:
+        """One lineage's part, while the other is on a few sites. The last strip overlaps the one before."""
+        first = jnp.minimum(k * width, size - width)
+        others, old = first + jnp.arange(width), lax.dynamic_slice_in_dim(total, first, width, axis)
+        together = jnp.arange(size)[:, None] == others[None, :]
+        strip = jnp.moveaxis(lax.dynamic_slice_in_dim(psi, first, width, axis), axis, 1)
+        part = pairs.half(materialised(jnp.where(together & jnp.isinf(c)[:, None], 0, strip)), together)
+        part = materialised(jnp.where((others < k * width)[None, :], 0, part))
+        return lax.dynamic_update_slice_in_dim(total, old + jnp.moveaxis(part, 1, axis), first, axis)
+
+    count = -(-size // width)
+    return lax.fori_loop(0, count, lambda k, x: add_strip(0, k, add_strip(1, k, x)), jnp.zeros_like(psi))

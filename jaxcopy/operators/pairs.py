@@ -104,21 +104,23 @@ class Pairs(Operator):
         image, d = moved + self.transpose(moved), self.diagonal
         return self._with_merging(image if d is None else image + (d[:, None] + d[None, :]) * x, x, 1)
 
-    def half(self, x: Array) -> Array:
-        """One lineage's part of the image of any x, with half of the merging."""
+    def half(self, x: Array, together: Array | None = None) -> Array:
+        """One lineage's part of the image of any x, with half of the merging.
+
+        In a compiled program x may be only some columns. `together` then marks where they meet the diagonal.
+        """
         moved = self.product(self.sharded(x))
-        return self._with_merging(
-            moved if self.diagonal is None else moved + self.diagonal[:, None] * x, x, 0.5
-        )
+        moved = moved if self.diagonal is None else moved + self.diagonal[:, None] * x
+        return self._with_merging(moved, x, 0.5, together)
 
     def transpose(self, x: Array) -> Array:
         return self.sharded(transposed(x))
 
-    def _with_merging(self, image: Array, x: Array, share: float) -> Array:
+    def _with_merging(self, image: Array, x: Array, share: float, together: Array | None = None) -> Array:
         kept, loss = xp.isfinite(self.c), share * finite_part(self.c)
         if is_on_host():
             return with_diagonal(image, kept * image.diagonal() - loss * x.diagonal())
-        together = xp.eye(len(x), dtype=bool)
+        together = xp.eye(len(x), dtype=bool) if together is None else together
         return self.sharded(xp.where(together, xp.where(kept[:, None], image - loss[:, None] * x, 0), image))
 
     def open_among(self, sites: Array) -> Array:

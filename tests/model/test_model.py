@@ -42,6 +42,16 @@ def test_pair_operator_on_sparse_rates_with_hubs():
     assert_close(operator.T(psi), a.T @ psi + psi @ a - 2 * np.diag(np.diag(psi)), 1e-13)
 
 
+def test_pair_operator_in_strips_shuts_infinite_c_and_has_its_transpose_for_a_derivative():
+    rates, c = random_rates(0, 200, reversible=False, density=0.01), np.where(np.arange(200) % 3, 2, np.inf)
+    operator = jc.PairOperator(jc.Model.from_rates(scipy.sparse.csr_array(rates), c))
+    (psi, dual), a = np.random.default_rng(0).normal(size=(2, 200, 200)), reference.generator(rates)
+    kept = np.diag(c) < np.inf
+    x = kept * psi
+    assert_close(operator(psi), kept * (a @ x + x @ a.T - 2 * np.diag(np.diag(x))), 1e-13)
+    assert_close(jax.grad(lambda psi: (dual * operator(psi)).sum())(psi), operator.T(dual), 1e-13)
+
+
 def test_balance_is_found_across_hundreds_of_decades():
     order = np.random.default_rng(0).permutation(300)
     rates = reference.biased_chain(300, 1.0, 0.1)
