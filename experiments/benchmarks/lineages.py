@@ -92,10 +92,8 @@ def by_msprime(rates: np.ndarray, lineages: int, patience: float) -> tuple[np.nd
 
 
 def measure(
-    sketches: Path | None = None, phasegen: Path | None = None, scale: float = 1.0, patience: float = 60.0
+    sketches: Path | None = None, phasegen: Path | None = None, patience: float = 60.0
 ) -> Iterator[Row]:
-    """`scale` shrinks the networks, for a quick check."""
-
     def job(kind: str, n: int, lineages: int, *rivals: str, timescale: bool = False) -> Iterator[Row]:
         found, seconds, peak = in_own_process(ours, kind, n, lineages, timescale)
         place = {"demes": "three demes", "karate": "karate club"}.get(kind, f"{kind}, N = {n}")
@@ -126,11 +124,11 @@ def measure(
         for rival, their_seconds, note in rows or [("", np.nan, "")]:
             yield Row(case, seconds, 0, rival, their_seconds, note, peak)
 
-    yield from job("small world", round(200 * scale), 3, "sketch", "msprime")
-    yield from job("small world", round(200 * scale), 3, "sketch", timescale=True)
-    yield from job("small world", round(300 * scale), 3)
-    yield from job("small world", round(60 * scale), 4)
-    yield from job("ring", round(100 * scale), 3)
-    yield from job("ring", round(100 * scale), 3, timescale=True)
-    yield from job("karate", 34, 4 if scale == 1 else 3, "msprime")
-    yield from job("demes", 3, 12 if scale == 1 else 6, "msprime", "phasegen")
+    yield from job("small world", 200, 3, "sketch", "msprime")
+    yield from job("small world", 200, 3, "sketch", timescale=True)
+    yield from job("small world", 300, 3)
+    yield from job("small world", 60, 4)
+    yield from job("ring", 100, 3)
+    yield from job("ring", 100, 3, timescale=True)
+    yield from job("karate", 34, 4, "msprime")
+    yield from job("demes", 3, 12, "msprime", "phasegen")

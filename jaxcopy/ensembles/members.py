@@ -16,9 +16,8 @@ from jaxcopy.networks.network import Network
 from jaxcopy.operators.pairs import finite_part
 from jaxcopy.precision import derivative_tolerance, float_type, tolerance
 from jaxcopy.solvers import chain
-from jaxcopy.solvers.plan.batches import BATCH_BUDGET
 from jaxcopy.solvers.plan.engines import numpy_engine
-from jaxcopy.solvers.plan.timescales import Job
+from jaxcopy.solvers.plan.timescales import UNLIMITED, Job
 from jaxcopy.solvers.t2 import stacked
 from jaxcopy.solvers.types import Request, Solution, Wanted
 
@@ -125,7 +124,7 @@ def solve_stack(weights: np.ndarray, rates: Rates, goal: Goal) -> Columns:
 
 def solve_in_batch(goal: Goal, model: Prepared) -> Row:
     """A traced, reversible model by Lanczos' method alone, which keeps the program small."""
-    request = Request(goal.solver_rtol, BATCH_BUDGET, goal.wanted)  # type: ignore[arg-type]
+    request = Request(goal.solver_rtol, UNLIMITED, goal.wanted)  # type: ignore[arg-type]
     return _row(model, chain.run_method("lanczos", model, request), goal)
 
 

@@ -22,7 +22,7 @@ DENSE_SITES = 300  # Up to here one `eig` is cheaper than Arnoldi's restarts.
 MOST_STEPS = 20_000
 _LOOSEST_RTOL = 1e-3  # T1 also sets the gap in T2's error bound, so it is always found this well.
 _CLUSTER = 8  # So many of the slowest modes are told apart again after `eigh`.
-_EIGH_ROUNDING = 16  # Times epsilon and the norm: a generous bound on how far `eigh` moves an eigenvalue.
+EIGH_ROUNDING = 16  # Times epsilon and the norm: a generous bound on how far `eigh` moves an eigenvalue.
 _ARNOLDI_BASIS = 48  # Large, since orthogonalising N numbers is cheap and restarts slow a clustered edge.
 _LEAST_ENTRY = 1e-6  # Of a unit eigenvector. Smaller ones are what inverse iteration leaves of a zero.
 
@@ -99,7 +99,7 @@ def from_spectrum(
 ) -> Relaxation:
     """The eigenvalue that `eigh` gave, or if rounding leaves that short of `rtol`, a polished one."""
     # The absolute error is set by the norm of S, not by the rate itself.
-    rate, rounding = spectrum.rates[1], _EIGH_ROUNDING * epsilon() * 2 * model.exits.max()
+    rate, rounding = spectrum.rates[1], EIGH_ROUNDING * epsilon() * 2 * model.exits.max()
     plain = _real(rate, xp.where(rate > 0, rounding / rate, xp.inf))
     return update_if(polish and ~(plain.error <= rtol / 100), lambda _: _polished(model, spectrum), plain)
 

@@ -153,7 +153,7 @@ def test_growth_with_migration_agrees_with_an_ode(method, force):
     assert_allclose(jc.coalescence_times(from_yaml(GROWING))[0, 1], mean, rtol=1e-9)
 
 
-@pytest.mark.parametrize("folds", [32, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("folds", [32, pytest.param(200, marks=pytest.mark.slow)])
 def test_steep_growth_agrees_with_its_closed_form(folds):
     """A has grown by e^folds. Lineages of B hop to it, and never return."""
     end, m, c_a, c_b = 3000, 1e-3, 1e-5, 5e-4

@@ -22,7 +22,6 @@ ARRAYS_PER_SOLVE = 12
 ARRAYS_PER_GRADIENT = 20
 """The same with derivatives, or with P_d."""
 MOST_DENSE_SITES = 200  # Up to here, a card's sparse product saves less than compiling it for each p costs.
-BATCH_BUDGET = 200_000.0  # Products with B: no limit, since a compiled batch has no other method.
 WORKER_SECONDS = 1.5  # To start a process and import JAX in it.
 AROUND_THREADS = Engine("numpy", one_thread=True)
 """Runs a pool of threads. Only the thread that starts them can hold BLAS to one core for them all."""

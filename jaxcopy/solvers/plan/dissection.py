@@ -48,9 +48,9 @@ def by_name(rates: Matrix, hardware: Hardware, dense_fits: bool) -> "Dissection"
 
 def if_it_pays(rates: Matrix, hardware: Hardware, dense_fits: bool, traced: bool) -> "Dissection | None":
     """For `auto`. A tangled network is searched only just before dense algebra, which hides the cost."""
-    most = _dense_seconds(rates.size, hardware, dense_fits) / (_GAIN_OVER_A_PROGRAM if traced else 1)
     if not isinstance(rates, Sparse):
         return None
+    most = _dense_seconds(rates.size, hardware, dense_fits) / (_GAIN_OVER_A_PROGRAM if traced else 1)
     dissection = Dissection(rates, hardware, min(most, _MOST_AUTOMATIC_SECONDS))
     if not dissection.may_pay:
         return None

@@ -59,7 +59,7 @@ _LEAST_KERNELS_ON_CPU = 870  # a CPU's fused sweeps repay their compilation, on 
 _MOST_THREADS = 8  # A pass is bound by the memory, which more threads would not speed up.
 _SPARSE_FILL = 1 / 25  # The share of all links up to which NumPy keeps the rates sparse.
 _GATHER_SECONDS = 2e-10  # For each number, on the core that `plan.dissection` counts in.
-_UNLIMITED = 200_000.0  # Products with B.
+UNLIMITED = 200_000.0  # Products with B, for a method that has no other after it.
 
 
 class Job(NamedTuple):
@@ -296,11 +296,11 @@ def _bytes_needed(name: str, model: Model, job: Job, double: bool) -> float:
 def _budget(rates: Matrix, job: Job, following: str | None, cuts: Dissection | None) -> float:
     """How many products with B cost as much as the following method, in gathers of N x N numbers."""
     if following is None:
-        return _UNLIMITED
+        return UNLIMITED
     size = rates.size
     # The rest of a step costs 20 gathers. A dense product does 14 multiplications in the time of one.
     per_product = 20 + (len(rates.values) / size if isinstance(rates, Sparse) else size / 14)
     dense_cost = (16 * size if following == "inverse" else size + 2000) + 2e7 / size**2
     if cuts and following == "dissection" and not cuts.is_tangled:
         dense_cost = cuts.seconds / _GATHER_SECONDS / size**2
-    return min(dense_cost / per_product / (1 if job.wanted == "times" else 2), _UNLIMITED)
+    return min(dense_cost / per_product / (1 if job.wanted == "times" else 2), UNLIMITED)

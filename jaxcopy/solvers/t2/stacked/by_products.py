@@ -80,8 +80,8 @@ def _filtered(
     null = stack.null.astype(np.float32)
     now = null[:, :, None] * null[:, None, :]
     diagonal(now)[:] /= 1 + c / (2 * diagonal(stack.matrix))  # The chance to part before merging.
-    before, result = _pair_product(matrix, scaled_c, now) / 2, np.empty(now.shape)
-    before, now = now, before
+    before, now = now, _pair_product(matrix, scaled_c, now) / 2
+    result = np.empty(now.shape)
     for going in (np.arange(1, steps[0])[:, None] < steps).sum(axis=1):
         result[going : len(now)] = now[going:]
         following = _pair_product(matrix[:going], scaled_c[:going], now[:going])

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-ROUNDING = 16 * np.finfo(float).eps  # Times the norm: a generous bound on how far an eigenvalue is moved.
+from jaxcopy.solvers.t1 import EIGH_ROUNDING
+
+ROUNDING = EIGH_ROUNDING * np.finfo(float).eps  # Times the norm. Stacks are always in float64.
 
 
 class Stack(NamedTuple):
