@@ -7,11 +7,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopy.backend.devices import MOST_ROWS_FOR_ONE_CORE
+from jaxcopy.backend.hardware import local_hardware
 from jaxcopy.backend.namespace import is_on_host, xp
 from jaxcopy.precision import float_type
 
 _MOST_COMPARISONS = 2**18  # A tenth of a millisecond.
 _CACHED_ROWS = 128  # One line of the cache for each of so many rows fits beside the rest.
+_MOST_COMPILED_ROWS = 1400  # Each entry of a column lies on its own page, and a core remembers only so many.
+_STRIP_COLUMNS = 16  # One line of the cache, in float32.
 
 
 def put(array: Any, index: Any, value: Any) -> Array:
@@ -50,7 +53,12 @@ def matmul(a: Any, b: Any) -> Array:
 
 
 def transposed(matrix: Any) -> Array:
-    """`matrix.T`, for elementwise work. NumPy reads a large one twice as fast if it is copied in strips."""
+    """`matrix.T`, for elementwise work. A CPU reads a large one twice as fast if it is copied in strips."""
+    if not is_on_host() and len(matrix) > _MOST_COMPILED_ROWS and not local_hardware().has_card:
+        (rows, columns), width = matrix.shape, _STRIP_COLUMNS
+        strips = jnp.pad(matrix, ((0, 0), (0, -columns % width))).reshape(rows, -1, width).swapaxes(0, 1)
+        stored = lax.optimization_barrier(strips.reshape(-1, width))  # Flat, or XLA would skip the copy.
+        return stored.reshape(strips.shape).swapaxes(1, 2).reshape(-1, rows)[:columns]
     if not is_on_host() or len(matrix) <= MOST_ROWS_FOR_ONE_CORE:
         return matrix.T
     copy = np.empty(matrix.shape[::-1], matrix.dtype)
@@ -65,10 +73,11 @@ def masked(keep: Array, x: Array, other: float = 0) -> Array:
 
 
 def inner(a: Any, b: Any) -> Array:
-    """The sum of a * b, added up in the working precision even if the arrays are in a lower one."""
+    """The sum of a * b, in the working precision. Arrays in a lower one keep to it only along each row."""
     if not is_on_host():
         product = a * b
-        return jnp.sum(product.astype(jnp.promote_types(product.dtype, float_type())))
+        wide = jnp.promote_types(product.dtype, float_type())
+        return (product.sum(-1) if product.ndim > 1 and product.dtype != wide else product).sum(dtype=wide)
     if a.ndim > 1 and a.size > 4096 and a.dtype.kind != "c":  # One running sum so long would lose digits.
         return np.vecdot(a, b).sum(dtype=np.result_type(b, np.float64))
     return a.ravel() @ b.ravel()

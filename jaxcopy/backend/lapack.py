@@ -64,6 +64,9 @@ def _threads_for_substitution(b: Array) -> AbstractContextManager[None]:
 def cholesky_solve(lower: Array, b: Array) -> Array:
     if is_on_host():  # The transpose is in Fortran's order, and so is not copied.
         with _threads_for_substitution(b):
+            if b.size == len(b):  # LAPACK would first copy the triangles, which takes longer than solving.
+                halfway = scipy.linalg.blas.dtrsv(lower.T, b.ravel(), trans=1)
+                return scipy.linalg.blas.dtrsv(lower.T, halfway).reshape(b.shape)
             return scipy.linalg.lapack.dpotrs(lower.T, b, lower=False)[0]
     return jax.scipy.linalg.cho_solve((lower, True), b)
 

@@ -114,7 +114,7 @@ class Pairs(Operator):
         return self._with_merging(moved, x, 0.5, together)
 
     def transpose(self, x: Array) -> Array:
-        return self.sharded(transposed(x))
+        return transposed(x) if self.sharding is None else self.sharded(x.T)
 
     def _with_merging(self, image: Array, x: Array, share: float, together: Array | None = None) -> Array:
         kept, loss = xp.isfinite(self.c), share * finite_part(self.c)
@@ -138,8 +138,10 @@ class Pairs(Operator):
         x, product = self.sharded(constant * xp.outer(root, root)), self.product
         if source is not None and isinstance(product, SparseProduct):
             added = product.values * (source[product.rows] + source[product.columns])
+            x = with_diagonal(x, diagonal)  # First, to share a pass. No link lies on the diagonal.
             x = x.at[product.rows, product.columns].add(added, mode="drop", indices_are_sorted=True)
-        elif source is not None:
+            return self.sharded(x)
+        if source is not None:
             x = x + product.matrix * (source[:, None] + source[None, :])  # type: ignore[union-attr]
         return self.sharded(with_diagonal(x, diagonal))
 

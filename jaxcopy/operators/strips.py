@@ -36,7 +36,7 @@ def for_lanczos(pairs: Pairs) -> Any:
     if not (isinstance(pairs.product, HostProduct) and scipy.sparse.issparse(pairs.product.matrix)):
         return pairs
     matrix, size = pairs.product.matrix.copy(), len(pairs.c)
-    count = -(-size // _WIDTH)
+    count = 1 if size <= _WIDTH else 2 * -(-size // (2 * _WIDTH))  # Even, for threads to finish together.
     padded = size + -size % count
     matrix.resize(padded, padded)
     c = np.pad(pairs.c, (0, padded - size)).reshape(count, -1)

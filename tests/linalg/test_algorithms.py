@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from reference import assert_close
 
-from jaxcopy.backend import Engine, evaluate, transposed, tridiagonal, xp
+from jaxcopy.backend import Engine, evaluate, inner, transposed, tridiagonal, xp
+from jaxcopy.backend.lapack import cholesky_solve
 from jaxcopy.backend.panels import symmetric_sum
 from jaxcopy.backend.tridiagonal import Tridiagonal, eigenvector, lowest_ritz
 from jaxcopy.linalg import lanczos
@@ -130,9 +131,21 @@ def test_a_symmetric_sum_by_panels(run):
     assert_close(run(total, terms, expected), expected, 1e-14)
 
 
-def test_a_large_transpose_by_strips():
-    wide = np.random.default_rng(0).normal(size=(515, 600))
-    np.testing.assert_array_equal(evaluate(transposed, wide), wide.T)
+def test_a_large_transpose_by_strips(run):
+    tall = np.random.default_rng(0).normal(size=(1405, 603))
+    np.testing.assert_array_equal(run(transposed, tall), tall.T)
+
+
+def test_a_long_sum_in_float32_keeps_its_digits(run):
+    """Equal terms round the same way at every addition, which is the worst case."""
+    level = np.full((2000, 2000), 0.1, np.float32)
+    assert run(inner, level, level) == pytest.approx(level.size * float(level[0, 0]) ** 2, rel=1e-6)
+
+
+@pytest.mark.parametrize("columns", [(), (1,), (3,)])
+def test_a_cholesky_solve_of_one_vector_or_several(matrix, run, columns):
+    definite, b = matrix @ matrix.T + np.eye(70), np.random.default_rng(1).normal(size=(70, *columns))
+    assert_close(run(cholesky_solve, np.linalg.cholesky(definite), b), np.linalg.solve(definite, b), 1e-11)
 
 
 def test_minimal_residual_solves_or_says_nan(matrix, run):
