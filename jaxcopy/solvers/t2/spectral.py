@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import cond, inner, matmul, overwrite, update_if, while_loop, xp
+from jaxcopy.backend import cond, inner, known_or, matmul, overwrite, update_if, while_loop, xp
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.pairs import with_diagonal
 from jaxcopy.precision import epsilon, is_double
@@ -34,6 +34,7 @@ from jaxcopy.solvers.types import Request, Slopes, Solution, Spectrum, normalise
 
 _SLOW_MODES = 10  # Enough to hold a repeated lambda_1, as of a lattice, and to narrow G's range of rates.
 _FEW_SLOW_MODES, _SMALL_SITES = 4, 256  # On so few sites, the slow pairs' `eigh` would take most of a step.
+_NEAR_POLE = 12  # So there, NumPy keeps only those below this multiple of T2's rate, and at least two.
 _MOST_STEPS = 40
 _FLOAT32_ERROR, _MOST_FLOAT32_STEPS = 1e-5, 4  # Further float32 steps would gain too little.
 
@@ -58,7 +59,9 @@ def solve(model: Prepared, request: Request) -> Solution:
         spectrum = t1.symmetric_spectrum(model)
         slowest = t1.from_spectrum(model, spectrum, request.rtol, tuning.polish)
     d, u = spectrum
-    count = min(_FEW_SLOW_MODES if model.size <= _SMALL_SITES else _SLOW_MODES, model.size)
+    guess, count = first_rate(model.mean_field_rate, d[1]), _SLOW_MODES
+    if model.size <= _SMALL_SITES:
+        count = known_or(2 + (d[2:_FEW_SLOW_MODES] < _NEAR_POLE * guess).sum(), min(_FEW_SLOW_MODES, len(d)))
     pairs = SlowPairs.of(u[:, :count], d[:count], 1 / (4 * d[-1]))
 
     # The error of the rate is the square of that of the vector.
@@ -66,7 +69,7 @@ def solve(model: Prepared, request: Request) -> Solution:
     of_x = request.rtol * (1 / 32 if tuning.refine else least_q)
     goals: Any = {"times": 1, "slopes": request.slopes_rtol / 8, "vectors": of_x}
     goal = xp.minimum(xp.maximum(goals[request.wanted], 1e3 * epsilon()) ** 2, request.rtol / 4)
-    root = _find_root(model, spectrum, pairs, goal, tuning.float32_steps and is_double())
+    root = _find_root(model, spectrum, pairs, guess, goal, tuning.float32_steps and is_double())
 
     def amplitudes() -> Array:
         """X in the eigenbasis."""
@@ -102,9 +105,11 @@ def solve(model: Prepared, request: Request) -> Solution:
     return solution._replace(vectors=vectors)
 
 
-def _find_root(model: Prepared, spectrum: Spectrum, pairs: SlowPairs, rtol: Array, may_narrow: bool) -> _Root:
+def _find_root(
+    model: Prepared, spectrum: Spectrum, pairs: SlowPairs, guess: Array, rtol: Array, may_narrow: bool
+) -> _Root:
     d, count, merging = spectrum.rates, pairs.modes.shape[1], Merging.of(model.c, 2 * model.exits)
-    pole, guess = d[count] if count < len(d) else xp.inf, first_rate(model.mean_field_rate, d[1])
+    pole = d[count] if count < len(d) else xp.inf
     inverse = by_modes.factorised(spectrum, pairs, merging, guess)
 
     def advance(root: _Root) -> _Root:
