@@ -70,7 +70,7 @@ def test_strips_take_the_passes_of_the_plain_operator(rates, threads, monkeypatc
 
     def both():
         in_strips = strips.for_lanczos(model.pairs())
-        assert len(in_strips.kept) == 3
+        assert len(in_strips.kept) == 4
         dense = type(model.pairs())(product.HostProduct(model.generator), model.c)
         return passes(in_strips), passes(dense)
 
