@@ -22,6 +22,7 @@ from jaxcopy.model.model import Model, stored_rates
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import generator
 from jaxcopy.operators.pairs import Pairs, finite_part, open_pairs, symmetric_part
+from jaxcopy.operators.product import DenseProduct
 from jaxcopy.precision import (
     derivative_solve,
     derivative_tolerance,
@@ -51,8 +52,7 @@ class Rates(NamedTuple):
 
     def pair_product(self, x: Array, support: Array) -> Array:
         """B x, for symmetric x."""
-        moved = matmul(self.a, x)
-        return jnp.where(support, moved + moved.T - jnp.diag(self.c * jnp.diag(x)), 0)
+        return jnp.where(support, Pairs(DenseProduct(self.a), self.c)(x), 0)
 
     def pair_form(self, left: Array, right: Array) -> Array:
         """sum(left * B right), for symmetric arrays that vanish where c is infinite."""

@@ -6,6 +6,7 @@ float32, damps those. One product in float64 then gives the rate, and Kato and T
 
 import numpy as np
 
+from jaxcopy.linalg.inverse_iteration import generic_vector
 from jaxcopy.solvers.t2.stacked.stack import ROUNDING, Found, Stack, diagonal, inner
 
 _SMOOTHING_STEPS = 12  # They bring the guess of d_1 within about half of it.
@@ -52,7 +53,7 @@ def _is_hopeful(stack: Stack, c: np.ndarray, rtol: float) -> np.ndarray:
 
     One smoothed vector guesses d_1. The guess is too high, so the steps must fit with some to spare.
     """
-    fastest, probe = 2 * diagonal(stack.matrix).max(axis=1), np.cos(np.arange(len(c)) ** 2)
+    fastest, probe = 2 * diagonal(stack.matrix).max(axis=1), np.asarray(generic_vector(c.shape))
     probe = probe - stack.null * np.vecdot(stack.null, probe)[:, None]
     for _ in range(_SMOOTHING_STEPS):
         probe -= np.matvec(stack.matrix, probe) / fastest[:, None]
