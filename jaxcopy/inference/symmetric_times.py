@@ -1,15 +1,9 @@
 """Coalescence times and their adjoint for m_ij = m_ji, both from one diagonalisation.
 
-Let -A = U diag(d) U^T, and let L^+ invert X -> -A X - X A away from the constant mode. With G v the diagonal
-of L^+ diag(v), the times are
+The times solve -B T = 1. For a loss with dloss/dT = W, the adjoint solves the same with W in place of the 1.
+As in `reduction.resolvent`, each is a constant plus some X, and rests on the `Bordered` equations.
 
-    T = t (1 - L^+ diag(z)),    (1 / c + G) z = 1,    t = N^2 / sum(z)
-
-For a loss with dloss/dT = W, the adjoint solves the same pair equation with W in place of the ones:
-
-    adjoint = s + L^+ (W - diag(y + s z)),    (1 / c + G) y = diag(L^+ W),    sum(y + s z) = sum(W)
-
-An N x N result X is kept as X U. That saves a product, and its rows have the same inner products as X's.
+With -A = U diag(d) U^T, X is kept as X U. That saves two products, and its rows have the same inner products.
 """
 
 from typing import Any, NamedTuple
@@ -17,41 +11,40 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxcopy.backend import Engine, inner, matmul, overwrite, xp
-from jaxcopy.backend.lapack import Factors, eigh, lu_factor, lu_solve
+from jaxcopy.backend import Engine, cond, inner, matmul, while_loop, xp
 from jaxcopy.inference.links import Gradient, Links, dense_rates
-from jaxcopy.linalg.linear_solve import Descent, conjugate_gradients
-from jaxcopy.linalg.lyapunov import approximate_diagonal_map
+from jaxcopy.linalg.lyapunov import Diagonalised
+from jaxcopy.solvers.reduction.equations import Bordered, Merging
+from jaxcopy.solvers.reduction.resolvent import Resolvent
+from jaxcopy.solvers.t1 import spectrum_with_null
 
-# A solve starts from the last one's answer, and cuts that residual by this factor. So its error follows the
+# A solve starts from the last one's answer, and cuts that error by this factor. So its own follows the
 # length of the optimiser's step: loose early in a fit, and tight at the end.
 _WARM_REDUCTION = 0.01
 _COLD_REDUCTION = 1e-8  # The first solve starts from 0, and has the whole way to go.
-_ROUNDING = 1e-14  # A relative residual that is not worth reducing.
-_MOST_STEPS = 50  # The preconditioner is good to a few percent, so one or two are usual.
+_ROUNDING = 1e-14  # A relative correction that is not worth making.
+# The preconditioner is good to a few percent, so one correction is usual. Its float32 fails across a barrier
+# of 1e-8, so later corrections solve with G itself.
+_ROUGH_STEPS, _MOST_STEPS = 5, 16
 
 
 class _System(NamedTuple):
-    """The diagonalisation for one set of rates, which the times and their adjoint share."""
+    """For one set of rates. The times and their adjoint share it."""
 
-    modes: Array
-    """U"""
-    kernel: Array
-    """1 / (d_a + d_b), and 0 for the constant mode."""
+    modes: Diagonalised
+    equations: Bordered
     c: Array
-    preconditioner: Factors
 
-    def in_modes(self, diagonal: Array) -> Array:
-        """U^T diag(diagonal) U"""
-        return matmul(self.modes.T * diagonal[None, :], self.modes)
 
-    def inverted(self, in_modes: Array) -> Array:
-        """(L^+ R) U, from U^T R U."""
-        return matmul(self.modes, self.kernel * in_modes)
-
-    def diagonal(self, rows: Array) -> Array:
-        """That of X, from X U."""
-        return xp.einsum("ia,ia->i", rows, self.modes)
+class _Solution(NamedTuple):
+    unknowns: Any
+    """The flux v, and then N times the constant."""
+    rows: Any
+    """X U"""
+    missing: tuple[Any, Any]
+    """The residuals of the equations: of the sites, and of the balance."""
+    correction: Any
+    steps: Any
 
 
 class SymmetricTimes:
@@ -59,12 +52,12 @@ class SymmetricTimes:
 
     def __init__(self, links: Links, sampled: np.ndarray, engine: Engine) -> None:
         self._links, self._sampled, self._engine = links, sampled, engine
-        self._z: Any = np.zeros(links.num_sites)
-        self._y: Any = self._z
+        self._for_times: Any = np.zeros(links.num_sites + 1)
+        self._for_adjoint: Any = self._for_times
         self._reduction = _COLD_REDUCTION
 
     def solve(self, rates: np.ndarray, c: np.ndarray) -> np.ndarray:
-        arguments = (self._links, rates, c, self._sampled, self._z, self._reduction)
+        arguments = (self._links, rates, c, self._sampled, self._for_times, self._reduction)
         self._system, self._forward, times = self._engine.run(_times, *arguments)
         self._rates = rates
         return np.asarray(times)
@@ -72,51 +65,57 @@ class SymmetricTimes:
     def gradient(self, by_times: np.ndarray) -> Gradient:
         """Of a loss whose derivative by the last `solve`'s times is the symmetric array `by_times`."""
         solved = (self._links, self._rates, self._sampled, self._system, self._forward)
-        gradient, y = self._engine.run(_gradient, *solved, by_times, self._y, self._reduction)
+        gradient, adjoint = self._engine.run(_gradient, *solved, by_times, self._for_adjoint, self._reduction)
         if np.isfinite(gradient.correction):  # The next solves start from these, unless they failed.
-            self._z, self._y, self._reduction = np.asarray(self._forward.x), y, _WARM_REDUCTION
+            self._for_times, self._for_adjoint = np.asarray(self._forward.unknowns), adjoint
+            self._reduction = _WARM_REDUCTION
         return gradient
 
 
 def _system(links: Links, rates: Array, c: Array) -> _System:
-    hops, size = dense_rates(links, rates), links.num_sites
+    hops, ones = dense_rates(links, rates), xp.ones(links.num_sites)
     exits = hops.sum(axis=1)
-    # Moving the constant mode to the top keeps it out of a slowest mode whose rate is nearly 0.
-    # No other rate exceeds 2 max(exits), so 3 puts it last. It is then rolled to the front, with rate 0.
-    decay, modes = eigh(xp.diag(exits) - hops + 3 * exits.max() / size)
-    decay, modes = overwrite(xp.roll(decay, 1), 0, 0), xp.roll(modes, 1, axis=1)
-    kernel = overwrite(1 / (decay[:, None] + decay[None, :]), (0, 0), 0)
-    approximation = approximate_diagonal_map(decay, modes, xp.zeros(()), 1)
-    return _System(modes, kernel, c, lu_factor(approximation + xp.diag(1 / c)))
+    spectrum = spectrum_with_null(xp.diag(exits) - hops, ones / links.num_sites**0.5)
+    modes = Diagonalised.build(*spectrum, ones, xp.zeros(()))
+    return _System(modes, Resolvent.around(modes, Merging.of(c, 2 * exits)).equations, c)
 
 
-def _solve(
-    system: _System, constant: float, source: Array | float, guess: Array, reduction: float
-) -> Descent:
-    """(1 / c + G) x = constant + diag(L^+ source), for a `source` in the modes.
+def _solve(system: _System, source: Array | float, total: Any, guess: Array, reduction: float) -> _Solution:
+    """-B X = R, given the sum of R, and U^T R U apart from its constant mode. The flux is NaN if it fails."""
+    modes, equations, _ = system
 
-    It carries L^+ (source - diag(x)) U. x is z for the times, and y for the adjoint.
-    """
+    def plus(old: _Solution, x: Array, source: Array | float = 0.0) -> _Solution:
+        """Each part is updated by its change, so that rounding never stalls the residual."""
+        rows = matmul(modes.vectors, source - modes.in_modes(x[:-1]))
+        sites, balance = equations.left_sides(x, -xp.einsum("ia,ia->i", rows, modes.vectors))
+        missing = (old.missing[0] - sites, old.missing[1] - balance)
+        correction = cond(
+            old.steps < _ROUGH_STEPS,
+            lambda: equations.roughly(*missing),
+            lambda: equations.solve(modes.diagonal_map, *missing, _WARM_REDUCTION),
+        )
+        return _Solution(old.unknowns + x, old.rows + rows, missing, correction, old.steps + 1)
 
-    def apply(x: Array) -> tuple[Array, Array]:
-        rows = system.inverted(system.in_modes(-x))
-        return x / system.c - system.diagonal(rows), rows
+    def size(x: Array) -> Array:
+        return xp.linalg.norm((equations.effect * x)[:-1])
 
-    rows = system.inverted(source - system.in_modes(guess))
-    start = Descent(guess, rows, constant + system.diagonal(rows) - guess / system.c)
-    goal = xp.maximum(
-        reduction * xp.linalg.norm(start.residual), _ROUNDING * xp.linalg.norm(guess / system.c)
+    first = plus(_Solution(0.0, 0.0, (0.0, total / len(modes.vectors)), 0.0, 0), guess, modes.kernel * source)
+    goal = xp.maximum(reduction * size(first.correction), _ROUNDING * size(guess))
+    found = while_loop(
+        lambda now: (size(now.correction) > goal) & (now.steps < _MOST_STEPS),
+        lambda now: plus(now, now.correction),
+        plus(first, first.correction),  # Always one: the constant may have moved where the flux has not.
     )
-    return conjugate_gradients(apply, lambda r: lu_solve(system.preconditioner, r), start, goal, _MOST_STEPS)
+    return found._replace(unknowns=xp.where(size(found.correction) <= goal, found.unknowns, xp.nan))
 
 
 def _times(
     links: Links, rates: Array, c: Array, sampled: Array, guess: Array, reduction: float
-) -> tuple[_System, Descent, Array]:
-    system = _system(links, rates, c)
-    forward = _solve(system, 1.0, 0.0, guess, reduction)
-    t = links.num_sites**2 / forward.x.sum()
-    return system, forward, t * (1 + matmul(forward.carried[sampled], system.modes[sampled].T))
+) -> tuple[_System, _Solution, Array]:
+    system, size = _system(links, rates, c), links.num_sites
+    forward = _solve(system, 0.0, size**2, guess, reduction)
+    uneven = matmul(forward.rows[sampled], system.modes.vectors[sampled].T)
+    return system, forward, forward.unknowns[-1] / size + uneven
 
 
 def _gradient(
@@ -124,21 +123,21 @@ def _gradient(
     rates: Array,
     sampled: Array,
     system: _System,
-    forward: Descent,
+    forward: _Solution,
     by_times: Array,
     guess: Array,
     reduction: float,
 ) -> tuple[Gradient, Array]:
-    """The gradient, and y for the next solve to start from. The letters are those at the top of this file."""
-    z, sampled_modes = forward.x, system.modes[sampled]
-    backward = _solve(system, 0.0, matmul(sampled_modes.T, matmul(by_times, sampled_modes)), guess, reduction)
-    t, s = links.num_sites**2 / z.sum(), (by_times.sum() - backward.x.sum()) / z.sum()
-    merging, adjoint = backward.x + s * z, backward.carried + s * forward.carried
+    """The gradient, and the adjoint's unknowns for the next solve to start from."""
+    sampled_modes = system.modes.vectors[sampled]
+    source = matmul(sampled_modes.T, matmul(by_times, sampled_modes))
+    backward = _solve(system, source, by_times.sum(), guess, reduction)
+    flux, adjoint_flux = forward.unknowns[:-1], backward.unknowns[:-1]
 
     def across_links(rows: Array) -> Array:
         return rows[links.sources] - rows[links.targets]
 
-    by_links = -2 * t * rates * xp.einsum("ea,ea->e", across_links(adjoint), across_links(forward.carried))
-    by_c = -t * merging * z / system.c
-    # The times are exact for a 1 / c that is too large by residual / z.
-    return Gradient(by_links, by_c, -t * inner(merging, forward.residual)), backward.x
+    by_links = -2 * rates * xp.einsum("ea,ea->e", across_links(backward.rows), across_links(forward.rows))
+    # The times are exact for a 1 / c that is too large by the residual over the flux.
+    correction = -inner(adjoint_flux, forward.missing[0] / system.equations.merging.of_pair)
+    return Gradient(by_links, -adjoint_flux * flux / system.c, correction), backward.unknowns

@@ -134,13 +134,14 @@ class Diagonalised:
 
     def solve_diagonal(self, v: Array) -> Array:
         """`solve(diag(v))`"""
-        return _sandwich(self.vectors, self._modes(v))
+        return _sandwich(self.vectors, self.in_modes(v))
 
     def diagonal_map(self, v: Array) -> Array:
         """G v"""
-        return xp.sum(matmul(self.vectors, self._modes(v)) * self.vectors, axis=1)
+        return xp.sum(matmul(self.vectors, self.in_modes(v)) * self.vectors, axis=1)
 
-    def _modes(self, v: Array) -> Array:
+    def in_modes(self, v: Array) -> Array:
+        """The amplitude of each pair of modes in `solve_diagonal(v)`."""
         return self.kernel * matmul(self.inverse * v[None, :], self.inverse.T)
 
 

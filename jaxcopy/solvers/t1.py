@@ -86,9 +86,13 @@ def symmetric_spectrum(model: Prepared, killing: Array | None = None) -> Spectru
     matrix = xp.diag(model.exits) - symmetrised(model.rates).dense()
     if killing is not None:
         return Spectrum(*eigh(matrix + xp.diag(killing)))
-    # Moving the null vector to the top keeps it exact, and out of a lambda_1 that is nearly 0.
-    null = model.root
-    rates, vectors = eigh(matrix + xp.outer(3 * model.exits.max() * null, null))
+    return spectrum_with_null(matrix, model.root)
+
+
+def spectrum_with_null(matrix: Array, null: Array) -> Spectrum:
+    """Of -S. Moving its null vector to the top keeps that exact, and out of a lambda_1 that is nearly 0."""
+    top = 3 * matrix.diagonal().max()  # No rate is above twice the largest at which a site is left.
+    rates, vectors = eigh(matrix + xp.outer(top * null, null))
     return Spectrum(
         xp.concatenate([xp.zeros(1), rates[:-1]]), xp.concatenate([null[:, None], vectors[:, :-1]], axis=1)
     )

@@ -1,13 +1,14 @@
 import jax
 import jax.numpy as jnp
+import networkx as nx
 import numpy as np
 import pytest
 import reference
 
 import jaxcopy as jc
-from jaxcopy.backend import Engine
+from jaxcopy.backend import Engine, evaluate
 from jaxcopy.inference import symmetric_times
-from jaxcopy.inference.links import Links
+from jaxcopy.inference.links import Links, dense_rates
 from jaxcopy.inference.loss import Loss, Problem
 from jaxcopy.inference.observations import observations
 
@@ -77,14 +78,38 @@ def test_a_warm_solve_is_as_loose_as_the_step_is_long():
         assert np.abs(gradient - exact_gradient).max() < 0.02 * length
 
 
+@pytest.mark.parametrize("c", [1.0, 1e5])
+@pytest.mark.parametrize("seed", range(4))
+def test_symmetric_times_cross_a_barrier_and_can_be_solved_again(seed, c):
+    """At the same rates, a warm solve starts from nothing but rounding."""
+    links, rng = Links.of(jc.Network.from_networkx(nx.grid_2d_graph(6, 6))), np.random.default_rng(seed)
+    crosses = (links.sources < 18) != (links.targets < 18)
+    rates, c = np.where(crosses, 1e-8, 1) * rng.lognormal(size=len(links)), c * rng.lognormal(size=36)
+    expected = reference.coalescence_times(evaluate(dense_rates, links, rates), c)
+    solver = symmetric_times.SymmetricTimes(links, np.arange(36), Engine("numpy"))
+    for _ in range(2):
+        reference.assert_close(solver.solve(rates, c), expected, 1e-5)
+        assert np.isfinite(solver.gradient(np.eye(36)).correction)
+
+
+def test_symmetric_times_follow_rates_that_leave_the_flux_as_it_was():
+    links = Links.of(jc.ring(7))
+    solver = symmetric_times.SymmetricTimes(links, np.arange(7), Engine("numpy"))
+    for rates, c in np.array([[1, 1], [1, 3], [0.2, 3]])[:, :, None] * np.ones(7):
+        expected = reference.coalescence_times(evaluate(dense_rates, links, rates), c)
+        reference.assert_close(solver.solve(rates, c), expected, 1e-12)
+        solver.gradient(np.eye(7))
+
+
 @pytest.mark.slow
 def test_a_step_lowers_for_a_card_and_stays_on_it():
     problem, _, point = example(True, False)
     links, sampled, (rates, c) = problem.links, problem.observed.sites, np.split(np.exp(point), [-8])
 
     def step(links, rates, c):
-        system, forward, times = symmetric_times._times(links, rates, c, sampled, 0 * c, 0.01)
-        return symmetric_times._gradient(links, rates, sampled, system, forward, times, 0 * c, 0.01)
+        guess = jnp.zeros(len(c) + 1)
+        system, forward, times = symmetric_times._times(links, rates, c, sampled, guess, 0.01)
+        return symmetric_times._gradient(links, rates, sampled, system, forward, times, guess, 0.01)
 
     text = jax.jit(step).trace(links, rates, c).lower(lowering_platforms=("cuda",)).as_text()
     assert "cusolver" in text and "hybrid" not in text and "callback" not in text

@@ -254,15 +254,19 @@ class Bordered(NamedTuple):
         factors = lu_factor(xp.concatenate([sites, last_row[None, :]]))
         return cls(merging, right, last_row, factors, xp.where(effect > 0, effect, 1))
 
+    def left_sides(self, x: Array, response: Array) -> tuple[Array, Array]:
+        """`sites` and `balance`, for the x that holds v and then the amount. `response` is G v."""
+        of_flux, of_pair = self.merging
+        return of_flux * x[:-1] + of_pair * (response - x[-1] * self.right), inner(self.last_row, x)
+
     def roughly(self, sites: Array, balance: Array) -> Array:
         """v and then the amount, with the approximation in place of G."""
         return lu_solve(self.preconditioner, xp.append(sites, balance))
 
     def solve(self, apply_g: Callable[[Array], Array], sites: Array, balance: Array, rtol: float) -> Array:
         def preconditioned(scaled: Array) -> Array:
-            x, (of_flux, of_pair) = scaled / self.effect, self.merging
-            image = of_flux * x[:-1] + of_pair * (apply_g(x[:-1]) - x[-1] * self.right)
-            return self.effect * self.roughly(image, inner(self.last_row, x))
+            x = scaled / self.effect
+            return self.effect * self.roughly(*self.left_sides(x, apply_g(x[:-1])))
 
         first, most = self.effect * self.roughly(sites, balance), min(len(sites) + 3, _MOST_BORDERED_STEPS)
         return minimal_residual(preconditioned, first, rtol, most) / self.effect
