@@ -49,7 +49,9 @@ def on_every_core(
 
 def in_order(solve: Callable[[T], R], parts: Iterable[T], sites: Callable[[T], float]) -> list[R]:
     """The results of `on_every_core`, in the order of the parts."""
-    numbered = list(enumerate(parts)) if isinstance(parts, Sequence) else enumerate(parts)
+    # `enumerate` keeps a pair for reuse. Handing that on would hold an old part of a stream in memory.
+    stream = ((number, part) for number, part in enumerate(parts))
+    numbered = list(stream) if isinstance(parts, Sequence) else stream
     with closing(on_every_core(lambda each: solve(each[1]), numbered, lambda each: sites(each[1]))) as done:
         found = {number: result for (number, _), result in done}
     return [found[number] for number in range(len(found))]

@@ -77,7 +77,7 @@ def test_a_generator_is_read_a_part_at_a_time(monkeypatch):
     monkeypatch.setattr(driver, "as_member", watched)
     found = jc.ensemble(jc.ring(n) for n in range(3, 63))
     np.testing.assert_allclose(found.t1, 1 / (1 - np.cos(2 * np.pi / np.arange(3, 63))), rtol=1e-9)
-    assert max(most) <= 20
+    assert max(most) <= 4 + 4 + 1  # The part being read, the one before it, and the very first network.
 
 
 def test_a_small_job_compiles_nothing(compilations):
