@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import jaxcopy as jc
+from jaxcopy.cli.columns import in_columns
 from jaxcopy.cli.inputs import Json, reporting
 from jaxcopy.cli.runtime import start_jax
 from jaxcopy.cli.terminal import show, show_json, tell, telling_warnings, working
@@ -179,14 +180,6 @@ def _save_curves(folder: "Folder", report: dict[str, Any]) -> None:
         ax.set(xlabel="generations ago", ylabel="IICR in generations (twice the apparent diploid size)")
 
 
-def _aligned(rows: list[list[str]]) -> str:
-    """A table whose first column, of labels, is aligned to the left, and the others to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
-
-
 def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
     demes, notes = report["demes"], []
     # The demes of the chosen pairs are the last to be left out.
@@ -194,8 +187,8 @@ def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
     places = sorted(map(demes.index, shown))
 
     def table(key: str, style: str) -> str:
-        rows = [[demes[i], *(format(report[key][i][j], style) for j in places)] for i in places]
-        return _aligned([["", *(demes[i] for i in places)], *rows])
+        columns = {demes[j]: [format(report[key][i][j], style) for i in places] for j in places}
+        return "\n".join(in_columns({"": list(columns), **columns}, labelled=True))
 
     if len(shown) < len(demes):
         notes.append(f"These are {len(shown)} of the {len(demes):,} demes. --out and --json give them all.")
@@ -209,12 +202,10 @@ def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
 
 
 def _curves_in_words(report: dict[str, Any]) -> str:
-    blocks, stride = [], math.ceil(_CURVE_POINTS / _MOST_TIMES_PRINTED)
+    lines, stride = [], math.ceil(_CURVE_POINTS / _MOST_TIMES_PRINTED)
+    headings = ("generations ago", "survival", "rate", "IICR")
     for curve in report["curves"]:
-        values = list(zip(report["times"], *(curve[name] for name in _CURVES), strict=True))[::stride]
-        rows = [
-            ["generations ago", "survival", "rate", "IICR"],
-            *([f"{x:.6g}" for x in row] for row in values),
-        ]
-        blocks.append(f"\nLineages from {' and '.join(curve['pair'])}\n{_aligned(rows)}")
-    return "\n".join(blocks)
+        values = zip(headings, [report["times"], *(curve[name] for name in _CURVES)], strict=True)
+        columns = {heading: [f"{x:.6g}" for x in column[::stride]] for heading, column in values}
+        lines += ["", f"Lineages from {' and '.join(curve['pair'])}", *in_columns(columns, labelled=True)]
+    return "\n".join(lines)

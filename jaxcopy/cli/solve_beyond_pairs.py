@@ -100,13 +100,9 @@ def in_words(report: Report) -> list[str]:
     if not rows:
         return []
     columns = {
+        "": [name for name, *_ in rows],
         "here": [f"{ours:.{shown}g}" for _, ours, _, shown in rows],
         "unstructured": [f"{theirs:.{shown}g}" for _, _, theirs, shown in rows],
         "ratio": [f"{ours / theirs:.4f}" if theirs else "" for _, ours, theirs, _ in rows],
     }
-    names = ["", *(row[0] for row in rows)]
-    width = max(map(len, names))
-    return [
-        "",
-        *(f"{name:<{width}}  {cells}" for name, cells in zip(names, in_columns(columns), strict=True)),
-    ]
+    return ["", *in_columns(columns, labelled=True)]
