@@ -75,11 +75,9 @@ class Folder:
         self._written.append(f"{stem}.png")
 
     def save_result(self, report: dict[str, Any]) -> None:
+        """The last step. It also says what was saved, and which older files could pass for part of it."""
         result = {"format": self._format, "format_version": FORMAT_VERSION, **report, "files": self._written}
         write_text(self.path / _RESULT, strict_json(result) + "\n")
-
-    def announce(self) -> None:
-        """Say what was saved, and which older files could be mistaken for part of it."""
         tell(f"Saved in {self.path}: {', '.join([_RESULT, *self._written])}")
         if stale := [file.name for file in self._earlier if file.name not in self._written]:
             tell(f"Left from an earlier run, and no part of this result: {', '.join(stale)}")

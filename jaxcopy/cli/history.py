@@ -84,25 +84,23 @@ def history(
     }
     if not json:
         show(_in_words(report, chosen))
+    curves: dict[str, Any] = {}  # Apart from the report, since the folder has them as a table.
     try:
         if folder:
             folder.save_pairs("coalescence_times", mean_times, model.labels)
             folder.save_pairs("fst", report["fst"], model.labels)
         if folder or chosen:
             times = _times(np.asarray(model.start_times), mean_times)
-            report |= {"times": times, "curves": _curves(model, chosen or _default_pairs(model), times, rtol)}
+            curves = {"times": times, "curves": _curves(model, chosen or _default_pairs(model), times, rtol)}
         if folder:
-            _save_curves(folder, report)
+            _save_curves(folder, **curves)
     finally:  # An interrupted run still leaves a true account of the folder.
         if folder:
-            folder.save_result(
-                {key: value for key, value in report.items() if key not in ("times", "curves")}
-            )
-            folder.announce()
+            folder.save_result(report)
     if json:
-        show_json(report)
+        show_json(report | curves)
     elif chosen:
-        show(_curves_in_words(report))
+        show(_curves_in_words(**curves))
     if not folder:
         tell("Add --out DIR to save the tables, and the IICR through time with its figure.")
 
@@ -167,16 +165,16 @@ def _curves(model: "History", pairs: list[Pair], times: list[float], rtol: float
     return curves
 
 
-def _save_curves(folder: "Folder", report: dict[str, Any]) -> None:
+def _save_curves(folder: "Folder", times: list[float], curves: list[dict[str, Any]]) -> None:
     rows = (
         (*curve["pair"], *values)
-        for curve in report["curves"]
-        for values in zip(report["times"], *(curve[name] for name in _CURVES), strict=True)
+        for curve in curves
+        for values in zip(times, *(curve[name] for name in _CURVES), strict=True)
     )
     folder.save_table("coalescence_rate", ["deme_a", "deme_b", "generations_ago", *_CURVES], rows)
     with folder.figure("iicr") as ax:
-        iicr = {tuple(curve["pair"]): curve["iicr"] for curve in report["curves"]}
-        jc.plot.iicr_curves(report["times"], iicr, ax=ax)
+        iicr = {tuple(curve["pair"]): curve["iicr"] for curve in curves}
+        jc.plot.iicr_curves(times, iicr, ax=ax)
         ax.set(xlabel="generations ago", ylabel="IICR in generations (twice the apparent diploid size)")
 
 
@@ -201,11 +199,11 @@ def _in_words(report: dict[str, Any], chosen: list[Pair]) -> str:
     return "\n\n".join([times, f"Hudson's F_ST\n{table('fst', 'z.6f')}", *notes])
 
 
-def _curves_in_words(report: dict[str, Any]) -> str:
+def _curves_in_words(times: list[float], curves: list[dict[str, Any]]) -> str:
     lines, stride = [], math.ceil(_CURVE_POINTS / _MOST_TIMES_PRINTED)
     headings = ("generations ago", "survival", "rate", "IICR")
-    for curve in report["curves"]:
-        values = zip(headings, [report["times"], *(curve[name] for name in _CURVES)], strict=True)
+    for curve in curves:
+        values = zip(headings, [times, *(curve[name] for name in _CURVES)], strict=True)
         columns = {heading: [f"{x:.6g}" for x in column[::stride]] for heading, column in values}
         lines += ["", f"Lineages from {' and '.join(curve['pair'])}", *in_columns(columns, labelled=True)]
     return "\n".join(lines)

@@ -148,4 +148,3 @@ def _save(folder: "Folder", report: dict[str, Any], decay: "Decay", model: "Mode
             ax.set_title(f"{report['sites']:,} sites, M = {size}" + " (theory: infinite c)" * (size == 1))
     finally:
         folder.save_result(report)
-        folder.announce()

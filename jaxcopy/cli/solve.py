@@ -181,7 +181,6 @@ def solve(
     finally:  # An interrupted run still leaves a true account of the folder.
         if folder:
             folder.save_result(report)
-            folder.announce()
     if json:
         show_json(report)
     elif lines := extras_in_words(report) + beyond.in_words(report):

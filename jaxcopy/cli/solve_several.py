@@ -50,7 +50,6 @@ def solve_several(
         if folder and rows:
             folder.save_table(_STEM, list(rows[0]), (row.values() for row in rows))
             folder.save_result({"results": rows})
-            folder.announce()
     if json:
         show_json({"results": rows})
     else:

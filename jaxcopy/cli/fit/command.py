@@ -122,7 +122,6 @@ def fit(
     if folder:
         fit_report.save(result, inputs, report, folder)
         folder.save_result(report)
-        folder.announce()
     elif not json:
         tell("Add --out DIR to save the rates and draw their map.")
     if interrupted:
