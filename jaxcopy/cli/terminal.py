@@ -105,18 +105,20 @@ def working(task: str, status: Callable[[], str] = str) -> Iterator[Callable[[in
         finished.set()
 
 
+def _error_in_words(error: float) -> str:
+    return f"the error is {error:.1e}" if math.isfinite(error) else "no error bound yet"
+
+
 @contextmanager
-def solving(task: str) -> Iterator[None]:
-    """`working`, with the error that the solver has reached."""
+def solving(task: str, in_words: Callable[[float], str] = _error_in_words) -> Iterator[None]:
+    """`working`, with the number that the solver last reported. That is usually its error."""
     from jaxcopy.progress import watching
 
     status = ""
 
-    def note(stage: str, error: float) -> None:
+    def note(stage: str, value: float) -> None:
         nonlocal status
-        status = f"; {stage}: " + (
-            f"the error is {error:.1e}" if math.isfinite(error) else "no error bound yet"
-        )
+        status = f"; {stage}: {in_words(value)}"
 
     with working(task, lambda: status), watching(note):
         yield

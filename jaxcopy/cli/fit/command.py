@@ -10,7 +10,7 @@ import typer
 import jaxcopy as jc
 from jaxcopy.cli.inputs import Json, NetworkSource, with_source
 from jaxcopy.cli.runtime import start_jax
-from jaxcopy.cli.terminal import show, show_json, tell, telling_warnings, working
+from jaxcopy.cli.terminal import show, show_json, solving, tell, telling_warnings
 
 if TYPE_CHECKING:
     from jaxcopy.cli.fit.inputs import FitInputs
@@ -134,16 +134,8 @@ def fit(
 
 def _search(inputs: "FitInputs", **settings: Any) -> "tuple[Fit, bool]":
     """The fit, and whether Ctrl-C cut it short."""
-    from jaxcopy.progress import watching
-
-    status = ""  # The latest report of the search, which the progress line shows.
-
-    def note(stage: str, value: float) -> None:
-        nonlocal status
-        status = f"; {stage}: {value:.5g}"
-
     sites = inputs.samples.sites if inputs.samples else None
-    with working("Fitting", lambda: status), watching(note), telling_warnings():
+    with solving("Fitting", lambda value: f"{value:.5g}"), telling_warnings():
         warnings.filterwarnings("ignore", "The fit had not converged")  # Said later, in the options' names.
         try:
             return jc.fit_rates(inputs.network, inputs.observed, samples=sites, **settings), False
