@@ -26,13 +26,8 @@ class _Row(NamedTuple):
 def solved(model: "Model", method: str, rtol: float) -> dict[str, Any]:
     """The fields of T1 and T2. Without detailed balance T3 may take longer, and is left for `solved_t3`."""
     result = jc.timescales(model, method=method, rtol=rtol)
-    t1, t2 = float(result.t1), float(result.t2)
     details = {"method": result.method, "steps": int(result.steps), "residual": float(result.residual)}
-    return {
-        **_fields(t1, t2, t1 if model.reversible else None),
-        **details,
-        "converged": bool(result.converged),
-    }
+    return _fields_of(result, model, details)
 
 
 def needs_t3(report: dict[str, Any]) -> bool:
@@ -54,13 +49,16 @@ def estimated(model: "Model", seed: int, rtol: float) -> dict[str, Any]:
     import jax
 
     result = jc.estimate_t2(jax.random.key(seed), model, rtol=rtol)
-    t1, t2 = float(result.t1), float(result.t2)
     details = {"method": "estimate", "standard_error": float(result.standard_error), "seed": seed}
     for name in ("elasticity_c", "elasticity_m", "elasticity_error"):
         details[name] = float(getattr(result, name))
     details["estimator"] = result.method
-    fields = _fields(t1, t2, t1 if model.reversible else None)
-    return {**fields, **details, "converged": bool(result.converged)}
+    return _fields_of(result, model, details)
+
+
+def _fields_of(result: Any, model: "Model", details: dict[str, Any]) -> dict[str, Any]:
+    t1, t2 = float(result.t1), float(result.t2)
+    return _fields(t1, t2, t1 if model.reversible else None) | details | {"converged": bool(result.converged)}
 
 
 def times_in_words(report: dict[str, Any]) -> str:
