@@ -22,6 +22,11 @@ _SYMBOLS = {
     "m": "$m$",
     "c": "$c$",
 }
+_QUANTITIES = {
+    "ratio": "$T_1 / T_2$",
+    "per_site": "$T_2$ per site",
+    "elasticity_c": "elasticity of $T_2$ by $c$",
+}
 _MARKERS = "os^Dv"
 _MOST_NAMED_LINES = 16  # A longer legend would hide the lines.
 
@@ -53,9 +58,7 @@ def timescale_ratio(scan: "Scan", *, against: str = "n", ax: Axes | None = None)
         choices = ", ".join(name for name in _SYMBOLS if name in table)
         raise ValueError(f"against is {against!r}. Choose one of {choices}.")
     ax = ax or plt.gca()
-    _draw_against(ax, table, against, "ratio", "$T_1 / T_2$", _parameters(table, scan.family, against))
-    if (table["ratio_mean"] > 0).any():
-        ax.set_yscale("log")
+    _draw_against(ax, table, against, "ratio", _parameters(table, scan.family, against))
     return ax
 
 
@@ -103,17 +106,13 @@ def overview(scan: "Scan", given: Sequence[str]) -> Figure:
     against = max(names, key=lambda name: len(np.unique(table[name])))
     sites = table.get("sites_mean", table["n"])
     table |= {f"per_site_{part}": table[f"t2_{part}"] / sites for part in ("mean", "error")}
-    panels = {"ratio": "$T_1 / T_2$", "per_site": "$T_2$ per site"}
-    if "elasticity_c_mean" in table:
-        panels["elasticity_c"] = "elasticity of $T_2$ by $c$"
+    panels = [name for name in _QUANTITIES if f"{name}_mean" in table]
     figure = Figure(figsize=(4.5 * len(panels), 4))
     # Fitting the margins to the labels would draw everything twice, and take longer than a small scan.
     margins = {"left": 0.2 / len(panels), "right": 0.98, "bottom": 0.13, "top": 0.86, "wspace": 0.3}
     axes = figure.subplots(1, len(panels), gridspec_kw=margins)
-    for ax, (name, label) in zip(axes, panels.items(), strict=True):
-        _draw_against(ax, table, against, name, label, names, legend=name == "ratio")
-    if (table["ratio_mean"] > 0).any():
-        axes[0].set_yscale("log")
+    for ax, name in zip(axes, panels, strict=True):
+        _draw_against(ax, table, against, name, names)
     for axis in (axes[0].yaxis, *(ax.xaxis for ax in axes)):
         _label_plainly(axis)
     figure.suptitle(f"{scan.family} networks" + ", estimated" * ("standard_error" in table))
@@ -148,25 +147,20 @@ def _parameters(table: "Table", family: str, against: str) -> list[str]:
     return [name for name in _SYMBOLS if name in table and (name not in forms or name == held)]
 
 
-def _draw_against(
-    ax: Axes,
-    table: "Table",
-    against: str,
-    name: str,
-    label: str,
-    parameters: Sequence[str],
-    legend: bool = True,
-) -> None:
+def _draw_against(ax: Axes, table: "Table", against: str, name: str, parameters: Sequence[str]) -> None:
     """Draw the mean of `name` against one parameter, with a line for each value of the other `parameters`."""
-    table = _rows(table, table[against] > 0 if against == "np" else np.isfinite(table[against]))
-    _draw_lines(ax, table, against, name, [each for each in parameters if each != against], legend)
-    x = table[against]
+    shown = _rows(table, table[against] > 0 if against == "np" else np.isfinite(table[against]))
+    others = [each for each in parameters if each != against]
+    _draw_lines(ax, shown, against, name, others, legend=name == "ratio")  # One serves all the panels.
+    x = shown[against]
     if (x > 0).all():
         ax.set_xscale("log")
     elif (x > 0).any():  # p = 0 has no place on a logarithmic axis.
         ax.set_xscale("symlog", linthresh=x[x > 0].min())
         ax.set_xlim(-0.2 * x[x > 0].min(), 1.3 * x.max())
-    ax.set(xlabel=_SYMBOLS[against], ylabel=label)
+    ax.set(xlabel=_SYMBOLS[against], ylabel=_QUANTITIES[name])
+    if name == "ratio" and (table["ratio_mean"] > 0).any():
+        ax.set_yscale("log")
 
 
 def _rows(table: "Table", kept: np.ndarray) -> "Table":
