@@ -4,7 +4,6 @@ Version 2 added the settings that have defaults in `Settings`, and optional arra
 of version 1 is read and extended as it stands, and none of its record is rewritten.
 """
 
-import dataclasses
 import errno
 import json
 import logging
@@ -96,7 +95,7 @@ def _has_locks(folder: Path) -> bool:
 def _start(folder: Path, settings: Settings) -> None:
     if taken := [name for name in _OWN_NAMES if (folder / name).exists()]:
         raise ValueError(f"{folder} holds {taken[0]}, but no settings.json of a scan. Choose another folder.")
-    record = {"format": "jaxcopy scan", "format_version": FORMAT_VERSION, **dataclasses.asdict(settings)}
+    record = {"format": "jaxcopy scan", "format_version": FORMAT_VERSION, **settings._asdict()}
     if settings.family in MAY_FALL_APART:
         record["disconnected_draws"] = "the largest component is kept"
     record |= {name: version(name) for name in ("jax", "networkx", "numpy", "scipy")}
@@ -106,17 +105,12 @@ def _start(folder: Path, settings: Settings) -> None:
 
 def _agreed_settings(folder: Path, settings: Settings) -> Settings:
     """`settings` with the folder's fingerprint, or an error if the folder differs in anything else."""
-    defaults = {
-        field.name: field.default
-        for field in dataclasses.fields(Settings)
-        if field.default is not dataclasses.MISSING
-    }
-    record = defaults | _read_record(folder / "settings.json")
+    record = Settings._field_defaults | _read_record(folder / "settings.json")
     # Other draws still allow a finished scan to be read. `require_same_draws` refuses to extend it.
-    settings = dataclasses.replace(settings, draws=record["draws"])
+    settings = settings._replace(draws=record["draws"])
     if conflicts := [
         f"{name} {record.get(name)}, not {value}"
-        for name, value in dataclasses.asdict(settings).items()
+        for name, value in settings._asdict().items()
         if record.get(name) != value
     ]:
         raise ValueError(

@@ -46,7 +46,7 @@ def digest(drawn: Network | Row) -> int:
     return int.from_bytes(hashlib.sha256(facts.tobytes() + weights.astype("<f4").tobytes()).digest()[:8]) >> 1
 
 
-def first_digests(draw: Draw, n: int, scan_seed: int, most: int = _MOST_CHECKED_DRAWS) -> list[int]:
+def first_digests(draw: Draw, n: int, scan_seed: int, most: int) -> list[int]:
     count = min(most, _MOST_CHECKED_DRAWS, max(_MOST_CHECKED_SITES // n, 1))
     return [digest(member(draw, n, seed_of(scan_seed, n, k), Goal(0))) for k in range(count)]
 

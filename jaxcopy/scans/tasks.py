@@ -4,7 +4,6 @@ Only `plan_points` and `solve_task` touch a device, so a process that hands both
 its own card alone.
 """
 
-import dataclasses
 import functools
 import os
 from collections import Counter
@@ -40,8 +39,7 @@ from jaxcopy.scans.grid import require_room, shape_at
 from jaxcopy.solvers.plan import batches as plan
 
 
-@dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """All that fixes the results at a point. The defaults are those of a folder that does not state them."""
 
     seed: int
