@@ -51,6 +51,8 @@ def iicr_curves(times: Any, iicr: Mapping[tuple[Hashable, Hashable], Any], *, ax
         within = [curve.max() for (a, b), curve in shown.items() if a == b and curve.size]
         top = max([_HEADROOM * max(curve.min() for curve in finite), *within])
         ax.set_ylim(min(curve.min() for curve in finite) / 1.5, 1.5 * min(top, max(map(np.max, finite))))
+    else:  # Matplotlib cannot find the limits of a logarithmic axis that has no points.
+        ax.set(ylim=(1, 10), title="No curve is finite at these times")
     if len(lines) <= _MOST_IN_LEGEND:
         names = [f"{short_label(a)}, {short_label(b)}" for a, b in curves]
         for text in ax.legend(lines, names, fontsize="small").get_texts():

@@ -110,6 +110,14 @@ def test_pairs_that_may_never_merge_are_infinite_beside_the_others(run, file, tm
     assert (tmp_path / "out" / "coalescence_times.csv").read_text().endswith(",inf,inf,inf,inf\n")
 
 
+def test_a_pair_that_never_meets_may_be_the_only_one_drawn(run, file, tmp_path):
+    file.write_text(f"{SPLIT}  - {{name: far, epochs: [{{start_size: 700}}]}}\n")
+    status, out, _ = run(file, "--pair", "A,far", "--out", tmp_path / "out")
+    assert not status
+    assert "Lineages from A and far" in out
+    assert (tmp_path / "out" / "iicr.png").exists()
+
+
 def test_a_pulse_at_a_birth_is_warned_of(run, file):
     file.write_text(f"""{SPLIT}\
   - {{name: C, ancestors: [A], start_time: 250, epochs: [{{start_size: 9}}]}}
