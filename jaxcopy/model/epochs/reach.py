@@ -17,9 +17,9 @@ def reachable(rates: Any, occupied: Any) -> np.ndarray:
     return np.isfinite(dijkstra(links, indices=np.flatnonzero(occupied), unweighted=True, min_only=True))
 
 
-def _homes(epochs: Sequence[Epoch], deme: int) -> Iterator[tuple[Any, Any]]:
-    """For each epoch, where a lineage from a present deme can be: on entering it, and at any time in it."""
-    occupied: Any = np.arange(epochs[0].size) == deme
+def _homes(epochs: Sequence[Epoch], *demes: int) -> Iterator[tuple[Any, Any]]:
+    """For each epoch, where lineages from these present demes can be: on entering it, and at any time."""
+    occupied: Any = np.isin(np.arange(epochs[0].size), demes)
     for epoch in epochs:
         entered = occupied if epoch.entry is None else to_host(epoch.entry)[occupied].any(axis=0)
         occupied = reachable(epoch.rates.to_scipy(), entered)
@@ -34,10 +34,8 @@ def can_merge(epochs: Sequence[Epoch], first: int, second: int) -> bool:
 
 def sure_merger(epochs: Sequence[Epoch], first: int, second: int) -> Epoch | None:
     """The first epoch, if any, that both lineages are sure to enter in one deme whose c is infinite."""
-    for epoch, (one, _), (other, _) in zip(
-        epochs, _homes(epochs, first), _homes(epochs, second), strict=True
-    ):
-        if (one | other).sum() == 1 and np.isinf(to_host(epoch.c)[one]).all():
+    for epoch, (entered, _) in zip(epochs, _homes(epochs, first, second), strict=True):
+        if entered.sum() == 1 and np.isinf(to_host(epoch.c)[entered]).all():
             return epoch
     return None
 
