@@ -16,13 +16,7 @@ from jaxcopy.model.model import Model, hop_rates, require_model, stored_rates
 from jaxcopy.model.validation import valid_numbers
 from jaxcopy.precision import float_type
 from jaxcopy.simulation.forward import statistics
-from jaxcopy.simulation.forward.population import (
-    Population,
-    advance,
-    event_rate,
-    event_table,
-    start_population,
-)
+from jaxcopy.simulation.forward.population import Population, advance, event_table, start_population
 from jaxcopy.solvers.plan.simulation import runs_at_once
 from jaxcopy.tracing import held_fixed, is_traced, pytree, without_derivative
 
@@ -137,17 +131,17 @@ def _simulate(
     record: frozenset[str],
 ) -> CopyingRuns:
     size, starts = species.shape[1], jnp.pad(times[:-1], (1, 0))
+    table = event_table(model, size, mutation_rate)
     # Traced values cannot raise, so the checks are repeated here. An invalid run is given no time to pass.
     valid = (
         valid_numbers(hop_rates(model), model.c, model.site_size)
         & (model.site_size == size)
         & (mutation_rate >= 0).all()
         & (times >= starts).all()
-        & jnp.isfinite(event_rate(model, mutation_rate) * times[-1])
+        & jnp.isfinite(table.rate * times[-1])
         & (size * mutation_rate.sum() * times[-1] <= float(_MOST_MUTANTS))
         & ((species >= 0) & (species < num_species)).all()
     )
-    table = event_table(model, size, mutation_rate)
 
     def interval(population: Population, bounds: tuple[Array, Array]) -> tuple[Population, dict[str, Any]]:
         population = advance(population, table, *bounds)

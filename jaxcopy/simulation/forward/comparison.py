@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcopy.model.model import Model
 from jaxcopy.simulation.copying import simulate_copying
-from jaxcopy.simulation.forward.population import event_rate
+from jaxcopy.simulation.forward.population import rates_by_kind
 
 _EVENTS_PER_PART = 5e7  # Progress is shown, and Ctrl-C is heard, only between parts.
 _OVERHEAD_OF_A_RUN = 1e4  # Counted as events, so that a part of very short runs stays small too.
@@ -39,7 +39,7 @@ def matching_theory(model: Model) -> Model:
 
 def expected_events(model: Model, duration: float) -> float:
     """Of one run that does not fix."""
-    return float(event_rate(model)) * duration
+    return float(rates_by_kind(model, mutation_rate=0.0).sum()) * duration
 
 
 def simulate_decay(

@@ -65,14 +65,9 @@ class AfterEvents(NamedTuple):
     next_species: Array
 
 
-def event_rate(model: Model, mutation_rate: Array | float = 0.0) -> Array:
-    """Events per unit time in the whole population."""
-    return _rates_by_kind(model, mutation_rate).sum()
-
-
 def event_table(model: Model, site_size: int, mutation_rate: Array) -> EventTable:
     """The events of a model whose `site_size` is this whole number."""
-    rates = _rates_by_kind(model, mutation_rate)
+    rates = rates_by_kind(model, mutation_rate)
     rows, columns = link_ends(hop_rates(model))
     sites = jnp.arange(model.num_sites, dtype=jnp.int32)
     receivers = jnp.concatenate([rows, sites, sites])
@@ -123,7 +118,7 @@ def advance(population: Population, table: EventTable, start: Array, end: Array)
     return population
 
 
-def _rates_by_kind(model: Model, mutation_rate: Array | float) -> Array:
+def rates_by_kind(model: Model, mutation_rate: Array | float) -> Array:
     """Copying along each link, copying within each site, and mutation on each site."""
     size = model.site_size
     within = jnp.where(size == 1, 0, size * model.c / 2)  # A lone individual could only replace itself.
