@@ -47,12 +47,8 @@ def solve_level(level: Level, rates: Matrix, c: Array, b: Array, effort: Effort)
     return found[:-1], held_fixed(found[-1])
 
 
-@jax.custom_jvp
-def merger_rate(
-    level: Level, rates: Matrix, c: Array, component: Array | None, effort: Effort
-) -> tuple[Array, Array]:
-    """`solvers.lineages.merger_rate`, with its first derivatives. Higher ones are NaN."""
-    return lineages.merger_rate(level, rates, c, component, effort)
+merger_rate = jax.custom_jvp(lineages.merger_rate)
+"""`solvers.lineages.merger_rate`, with its first derivatives. Higher ones are NaN."""
 
 
 @merger_rate.defjvp
