@@ -260,7 +260,7 @@ def _lattice(region: Any, size: int) -> _Lattice:
 
     # At spacing h, the sites fill the region and a margin:
     # size * _ROW_HEIGHT h^2 = area + perimeter * _COVERING_RADIUS h.
-    spacing = np.roots([size * _ROW_HEIGHT, -region.length * _COVERING_RADIUS, -region.area]).max()
+    spacing = float(np.roots([size * _ROW_HEIGHT, -region.length * _COVERING_RADIUS, -region.area]).max())
     tried = []
     for _ in range(_SPACINGS_TRIED):
         tried.append(_Lattice(cover(spacing), spacing))
