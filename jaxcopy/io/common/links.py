@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, diags_array, triu
 
 from jaxcopy.io.common.files import MAX_LISTED, counted, listed, log, quoted
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask
+from jaxcopy.io.common.questions import ask
 
 MAX_UNLINKED_SITES = 1_000_000  # Each takes memory but no room in the file, so a header could claim billions.
 
@@ -163,10 +163,8 @@ def _direction(links: Links, matrix: csr_array, options: Options) -> tuple[bool,
             return True, "as rates are"
         ask(
             "Nothing states a direction, and no pair has a rate each way.",
-            [
-                Reading("--undirected", "if each rate holds both ways"),
-                Reading("--directed", "if one way only"),
-            ],
+            "--undirected if each rate holds both ways",
+            "--directed if one way only",
         )
     if not (uneven.nnz and mirrored.nnz):
         return False, "nothing states a direction"  # Each pair comes once, or both ways with equal weights.

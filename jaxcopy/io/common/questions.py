@@ -1,26 +1,19 @@
 """The last step of every choice that a reader makes: take the one plausible reading, or ask."""
 
 import shlex
-from collections.abc import Iterable
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 _MAX_SHOWN = 6  # More readings would bury the likely ones, which come first.
 _MAX_VALUE_LENGTH = 100  # The value of a flag comes from the file, where it may have any length.
 
 
-class Reading(NamedTuple):
-    """One way to read a file."""
+def ask(doubt: str, *readings: str) -> NoReturn:
+    """Stop, and show each way to read the file.
 
-    answer: str
-    """What selects it: a flag, or a change to the file."""
-    outcome: str
-    """When it is the right one, or what it gives."""
-
-
-def ask(doubt: str, readings: Iterable[Reading]) -> NoReturn:
-    """Stop, and show each reading beside the answer that selects it."""
-    choices = [f"{answer} {outcome}" for answer, outcome in readings]
-    shown = "; or ".join(choices[:_MAX_SHOWN]) + "; and so on" * (len(choices) > _MAX_SHOWN)
+    A reading starts with the answer that selects it: a flag, or a change to the file. It goes on to say when
+    it is the right one, or what it gives.
+    """
+    shown = "; or ".join(readings[:_MAX_SHOWN]) + "; and so on" * (len(readings) > _MAX_SHOWN)
     raise ValueError(f"{doubt} {'Give ' * shown.startswith('--')}{shown}.")
 
 

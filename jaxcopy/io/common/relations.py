@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from jaxcopy.io.common.columns import Column, Pairs
 from jaxcopy.io.common.files import counted, listed, log
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask, flag
+from jaxcopy.io.common.questions import ask, flag
 from jaxcopy.io.common.weights import is_time
 from jaxcopy.io.common.words import words
 
@@ -20,9 +20,9 @@ def choose_relations(names: Sequence[str], options: Options, holder: str = "The 
     """The relations that the user names, by name or by number from 1, or else the only one."""
     if options.relation is None:
         if len(names) > 1:
-            readings = [Reading(flag("relation", name), "for that one") for name in names[:_MAX_OFFERED]]
-            together = Reading(flag("relation", ",".join(names[:2])), "to add up several")
-            ask(f"{holder} keeps {len(names):,} networks apart: {listed(names)}.", [*readings, together])
+            readings = [f"{flag('relation', name)} for that one" for name in names[:_MAX_OFFERED]]
+            together = f"{flag('relation', ','.join(names[:2]))} to add up several"
+            ask(f"{holder} keeps {len(names):,} networks apart: {listed(names)}.", *readings, together)
         return list(names)
     # The later entries win: an exact name before one in another case, and a name before a number.
     known = {str(k): name for k, name in enumerate(names, 1)} | {name.casefold(): name for name in names}
@@ -97,7 +97,7 @@ def report_pooling(columns: Sequence[Column], pairs: Pairs, options: Options) ->
     if options.rates and pairs.repeats:
         ask(
             f"A pair has a rate for each value of {column.title}, and those do not add up.",
-            [Reading(example, "for that one")],
+            f"{example} for that one",
         )
     kind = "times" if times else "kinds"
     timestamps = column.dated and column.numeric

@@ -9,7 +9,7 @@ from jaxcopy.io.common.cells import parse_numbers, require_weights
 from jaxcopy.io.common.columns import Column, Pairs, consistent_repeats, find_column
 from jaxcopy.io.common.files import MAX_LISTED, log, quoted
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask, flag
+from jaxcopy.io.common.questions import ask, flag
 from jaxcopy.io.common.words import is_plural
 
 MAY_BE_DISTANCE = "may be a distance, where more means less copying"
@@ -162,20 +162,18 @@ def is_metric(pairs: Pairs, weights: Callable[[], np.ndarray]) -> bool:
 def _ask_weight(doubts: dict[Column, str | None], pairs: Pairs) -> None:
     """Offer four columns, the undoubted first, so that --count and --unweighted are still shown."""
     readings = [
-        Reading(
-            flag("weight", column.key),
-            f"if more of it means more copying (it starts {quoted(next(filter(None, column.cells), ''))})",
-        )
+        f"{flag('weight', column.key)} if more of it means more copying "
+        f"(it starts {quoted(next(filter(None, column.cells), ''))})"
         for column in sorted(doubts, key=lambda column: bool(doubts[column]))[:4]
     ]
     if pairs.repeats:
-        readings.append(Reading("--count", "to weigh each pair by its number of rows"))
-    readings.append(Reading("--unweighted", "to give each linked pair weight 1"))
+        readings.append("--count to weigh each pair by its number of rows")
+    readings.append("--unweighted to give each linked pair weight 1")
     names = ", ".join(column.title for column in list(doubts)[:6])
     reasons = " ".join([f"{_capital(c.title)} {doubt}." for c, doubt in doubts.items() if doubt][:3])
     ask(
         f"{_capital(names)} may each be the weight. {reasons}".strip() if len(doubts) > 1 else reasons,
-        readings,
+        *readings,
     )
 
 

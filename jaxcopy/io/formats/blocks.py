@@ -13,7 +13,7 @@ from jaxcopy.io.common.cells import is_number, site_number
 from jaxcopy.io.common.files import Refusal, quoted
 from jaxcopy.io.common.graph import Graph
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask
+from jaxcopy.io.common.questions import ask
 from jaxcopy.io.formats.gml import DICTIONARY_ITEM
 
 _LINE = re.compile(r"([^\s,;]+)(?:[\s,;]+(\{.*\}|[^\s,;]+)|[\s;]+(\d+,\d+))?[,;]*")
@@ -46,10 +46,8 @@ def parse_blocks(text: str, suffix: str, options: Options) -> Graph | None:
     if could_be_links and not options.layout and "adjlist" not in suffix:
         ask(
             "The lines form blocks, each of a site and then its neighbours.",
-            [
-                Reading("--layout adjacency", "if so, and the neighbours have weights"),
-                Reading("--layout edges", "if each line is a link"),
-            ],
+            "--layout adjacency if so, and the neighbours have weights",
+            "--layout edges if each line is a link",
         )
     return _graph(blocks)
 

@@ -8,7 +8,7 @@ from jaxcopy.io.common.columns import Column
 from jaxcopy.io.common.files import counted, log
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask
+from jaxcopy.io.common.questions import ask
 from jaxcopy.io.common.words import meaning
 from jaxcopy.io.tables.adjacency_list import read_adjacency_list, resembles_adjacency_list
 from jaxcopy.io.tables.edges.claims import read_claims, without_count_line
@@ -60,12 +60,12 @@ def table_links(table: Table, path: Path, options: Options) -> Links:
     if not header.names and claims.konect is None and (rest := without_count_line(table)) is not table:
         table, header = rest, find_header(rest, options.end_keys)
     if not (is_list or named_as_edges) and resembles_adjacency_list(table):
-        readings = [Reading("--layout adjacency", "if each row is a site and its neighbours")]
+        readings = ["--layout adjacency if each row is a site and its neighbours"]
         if len(set(map(len, table.rows))) == 1 and not table.rows[0][0].endswith(":"):
-            readings.append(Reading("--layout edges", "if it is two sites and a weight"))
+            readings.append("--layout edges if it is two sites and a weight")
         if frame and frame.square:
-            readings.append(Reading("--layout matrix", "if it is a row of a matrix"))
-        ask("Each row starts with a site of its own, and the other cells name sites too.", readings)
+            readings.append("--layout matrix if it is a row of a matrix")
+        ask("Each row starts with a site of its own, and the other cells name sites too.", *readings)
     return read_edge_list(table, header, claims, options)
 
 
@@ -100,7 +100,8 @@ def _is_matrix(table: Table, frame: Frame, header: Header, options: Options) -> 
     links = counted(len(table.rows) - header.start, "link")
     ask(
         f"This could be a {len(body)} x {len(body)} matrix or a list of {links}.",
-        [Reading("--layout matrix", "for the one"), Reading("--layout edges", "for the other")],
+        "--layout matrix for the one",
+        "--layout edges for the other",
     )
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 from jaxcopy.io.common.cells import site_number
 from jaxcopy.io.common.files import counted, log, quoted, require_count
-from jaxcopy.io.common.questions import Reading, ask
+from jaxcopy.io.common.questions import ask
 from jaxcopy.io.tables.rows import Table
 
 
@@ -105,7 +105,8 @@ def without_count_line(table: Table) -> Table:
     if not no_link:
         ask(
             f"{table.where(0)}, {quoted(' '.join(cells))} may be a link, or count the rest.",
-            [Reading("Put # before it", "if it counts"), Reading("move it down", "if it is a link")],
+            "Put # before it if it counts",
+            "move it down if it is a link",
         )
     require_count(claimed, links, f"Line {table.lines[0]}")
     if links not in (claimed, 2 * claimed):

@@ -15,7 +15,7 @@ from functools import cached_property
 from jaxcopy.io.common.columns import Column, consistent_repeats, find_column
 from jaxcopy.io.common.files import counted, log, quoted
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask, flag
+from jaxcopy.io.common.questions import ask, flag
 from jaxcopy.io.common.words import Role, are_paired_names, is_usual_end, meaning, qualifiers, roles
 
 _MAX_SEARCHED = 40  # The ends are sought among this many columns, since every pair of them is tried.
@@ -271,14 +271,14 @@ def _ask_ends(plausible: list[Ends]) -> None:
     doubt = "Which two columns are the ends of a link is unclear."
     if sum(ends.named for ends in plausible) > 1:
         doubt += " If it takes two columns to name a site, join them into one first."
-    ask(doubt, map(_reading, plausible))
+    ask(doubt, *map(_reading, plausible))
 
 
-def _reading(ends: Ends) -> Reading:
+def _reading(ends: Ends) -> str:
     # --ends is split at the comma, so a name that has one goes by its number.
     keys = [str(c.number) if "," in c.key else c.key for c in ends.columns]
     first = " and ".join(quoted(column.cells[0]) for column in ends.columns)
     outcome = (
         f"for {counted(ends.sites, 'site')}, {ends.shared:,} of them in both columns, starting with {first}"
     )
-    return Reading(flag("ends", ",".join(keys)), outcome)
+    return f"{flag('ends', ','.join(keys))} {outcome}"

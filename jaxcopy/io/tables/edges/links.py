@@ -15,7 +15,7 @@ from jaxcopy.io.common.files import listed, log, quoted, require_count
 from jaxcopy.io.common.graph import mixed_links
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask, flag
+from jaxcopy.io.common.questions import ask, flag
 from jaxcopy.io.common.relations import chosen_links, report_pooling
 from jaxcopy.io.common.weights import choose_weight, parse_weights
 from jaxcopy.io.common.words import TOTAL, state_direction, words
@@ -198,10 +198,8 @@ def _require_whole_labels(listing: _Listing) -> None:
     if text and listing.ends.target.number == 2 and not describes:
         ask(
             f"{body.where(0)}, {listed(body.rows[0])} is more than two sites, but has no weight.",
-            [
-                Reading("Put quotes round each label", "if labels have spaces"),
-                Reading("give --ends 1,2", "if the first two columns are the sites"),
-            ],
+            "Put quotes round each label if labels have spaces",
+            "give --ends 1,2 if the first two columns are the sites",
         )
 
 
@@ -271,10 +269,8 @@ def _ask_if_first_row_is_header(listing: _Listing, options: Options) -> None:
         numbers = ",".join(str(column.number) for column in listing.ends.columns)
         ask(
             f"{body.where(0)}, {listed(body.rows[0])} may be a header, or a link unlike the others.",
-            [
-                Reading("Put # before it", "if it is a header"),
-                Reading(f"give --ends {numbers}", "if it is a link"),
-            ],
+            "Put # before it if it is a header",
+            f"give --ends {numbers} if it is a link",
         )
 
 
@@ -290,10 +286,10 @@ def _check_rate_direction(ends: Ends, weight: Column | None, options: Options) -
         log.warning("Each row's second site copies from its first. If they are i, j, m_ij, give --reverse.")
     elif words(source.name)[-1:] in (["i"], ["row"]):
         readings = [
-            Reading(flag("ends", f"{a.key},{b.key}"), f"if {b.title} copies from {a.title}")
+            flag("ends", f"{a.key},{b.key}") + f" if {b.title} copies from {a.title}"
             for a, b in ((target, source), (source, target))
         ]
-        ask("Which site copies from which is unclear.", readings)
+        ask("Which site copies from which is unclear.", *readings)
 
 
 def _gephi_arcs(listing: _Listing) -> np.ndarray | None:

@@ -12,7 +12,7 @@ from jaxcopy.io.common.columns import Pairs
 from jaxcopy.io.common.files import listed, log, quoted
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
-from jaxcopy.io.common.questions import Reading, ask
+from jaxcopy.io.common.questions import ask
 from jaxcopy.io.common.weights import MAY_BE_DISTANCE, is_metric
 from jaxcopy.io.common.words import meaning, qualifiers, roles, words
 from jaxcopy.io.tables.matrix.frame import Frame
@@ -90,10 +90,8 @@ def grid_links(grid: Grid, options: Options, headings: Sequence[str] = ()) -> Li
             why = f"it is headed {quoted(said[0])}" if said else "no detour is shorter than a direct link"
             ask(
                 f"Each number of the matrix {MAY_BE_DISTANCE}: {why}.",
-                [
-                    Reading("--weight cells", "if more means more copying"),
-                    Reading("convert them", "to weights"),
-                ],
+                "--weight cells if more means more copying",
+                "convert them to weights",
             )
     directed = False if half else None
     return Links(
@@ -116,10 +114,8 @@ def _ask_if_sites_are_numbered(values: np.ndarray) -> None:
     if numbers and ((np.nan_to_num(inner) % 1).any() or (len(ids) > 4 and (np.diff(ids) > 0).all())):
         ask(
             "The first row and column may number the sites, or be weights.",
-            [
-                Reading("Write 'site' in the top left cell", "if they number the sites"),
-                Reading("give --layout matrix", "if they are weights"),
-            ],
+            "Write 'site' in the top left cell if they number the sites",
+            "give --layout matrix if they are weights",
         )
 
 
@@ -171,19 +167,15 @@ def _oriented(links: Links, statements: list[_Statement], options: Options) -> L
     if other := next((s.text for s in statements if s.rows_copy != rows_copy), None):
         ask(
             f"From {listed(dict.fromkeys([text, other]))} it is unclear whether a row is an origin.",
-            [
-                Reading("Write from\\to in the corner, in place of that,", "if it is"),
-                Reading("to\\from", "if not"),
-            ],
+            "Write from\\to in the corner, in place of that, if it is",
+            "to\\from if not",
         )
     if options.rates:
         if not (rows_copy or options.reverse):
             ask(
                 f"With --rates a row copies from a column, but {quoted(text)} makes each row an origin.",
-                [
-                    Reading("--reverse", "if migrants go from the row to the column"),
-                    Reading("delete that heading", "if lineages do, back in time"),
-                ],
+                "--reverse if migrants go from the row to the column",
+                "delete that heading if lineages do, back in time",
             )
         return links
     if not rows_copy:
