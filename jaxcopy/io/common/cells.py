@@ -125,13 +125,6 @@ def _doubt_grouping(cells: Sequence[str], where: Callable[[int], str], separator
         )
 
 
-def require_weights(values: np.ndarray, where: Callable[[int], str]) -> None:
-    if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
-        raise ValueError(
-            f"{where(bad[0])}, the value is {values[bad[0]]:g}, but must be finite, and zero or positive."
-        )
-
-
 def site_number(cell: str) -> int | None:
     """The whole number in 7, 7.0 or 7.000e+00. Codes such as 007 and 7E1 are not numbers."""
     if _INTEGER.fullmatch(cell):

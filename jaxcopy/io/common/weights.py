@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from jaxcopy.io.common.cells import parse_numbers, require_weights
+from jaxcopy.io.common.cells import parse_numbers
 from jaxcopy.io.common.columns import Column, Pairs, consistent_repeats, find_column
 from jaxcopy.io.common.files import MAX_LISTED, log, quoted
 from jaxcopy.io.common.options import Options
@@ -188,10 +188,17 @@ def parse_weights(
     separator: str | None = None,
     loops: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The weights in some cells. With `unweighted` only zero matters, and `rates` ignore the `loops`."""
+    """The weights in some cells. `rates` ignore the `loops`."""
     if options.rates and loops is not None:
         cells = ["0" if loop else cell for cell, loop in zip(cells, loops.tolist(), strict=True)]
-    weights = parse_numbers(cells, where, options.decimal, separator)
-    weights = np.abs(weights) if options.unweighted else weights
-    require_weights(weights, where)
+    return as_weights(parse_numbers(cells, where, options.decimal, separator), where, options)
+
+
+def as_weights(values: np.ndarray, where: Callable[[int], str], options: Options) -> np.ndarray:
+    """The values, if each can be a weight. With `unweighted` only zero matters, so a sign is dropped."""
+    weights = np.abs(values) if options.unweighted else values
+    if (bad := np.flatnonzero(~np.isfinite(weights) | (weights < 0))).size:
+        raise ValueError(
+            f"{where(bad[0])}, the value is {weights[bad[0]]:g}, but must be finite, and zero or positive."
+        )
     return weights

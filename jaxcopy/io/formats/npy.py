@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse
 from numpy.lib import format as npy
 
-from jaxcopy.io.common.cells import require_weights
 from jaxcopy.io.common.files import Refusal, listed, log, parsing, quoted
 from jaxcopy.io.common.links import Links, require_plausible_size
 from jaxcopy.io.common.options import Options
+from jaxcopy.io.common.weights import as_weights
 from jaxcopy.io.tables.matrix.values import Grid
 
 _REAL_KINDS = "biuf"  # NumPy's codes for booleans, signed and unsigned integers, and floats.
@@ -98,9 +98,8 @@ def sparse_matrix_links(matrix: Any, options: Options) -> Links:
                 raise ValueError("its index pointers fall")
         entries = matrix.tocoo()
     kept = (entries.row != entries.col) | (not options.rates)  # Rates ignore the diagonal.
-    rows, columns, weights = entries.row[kept], entries.col[kept], entries.data[kept].astype(float)
-    weights = np.abs(weights) if options.unweighted else weights
-    require_weights(weights, lambda k: f"At [{rows[k]}, {columns[k]}]")
+    rows, columns, values = entries.row[kept], entries.col[kept], entries.data[kept].astype(float)
+    weights = as_weights(values, lambda k: f"At [{rows[k]}, {columns[k]}]", options)
     return Links(range(matrix.shape[0]), rows, columns, weights, "the matrix", from_matrix=True)
 
 

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopy.io.common.cells import require_weights
 from jaxcopy.io.common.columns import Pairs
 from jaxcopy.io.common.files import listed, log, quoted
 from jaxcopy.io.common.links import Links
 from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import ask
-from jaxcopy.io.common.weights import MAY_BE_DISTANCE, is_metric
+from jaxcopy.io.common.weights import MAY_BE_DISTANCE, as_weights, is_metric
 from jaxcopy.io.common.words import meaning, qualifiers, roles, words
 from jaxcopy.io.tables.matrix.frame import Frame
 from jaxcopy.io.tables.matrix.totals import refuse_subtotals
@@ -80,8 +79,7 @@ def grid_links(grid: Grid, options: Options, headings: Sequence[str] = ()) -> Li
             f"{grid.where(*np.argwhere(blank)[0])}, the value is blank or NaN. Write 0 for no link."
         )
     rows, columns = np.nonzero((values != 0) & ~blank)
-    weights = np.abs(values[rows, columns]) if options.unweighted else values[rows, columns]
-    require_weights(weights, lambda k: grid.where(rows[k], columns[k]))
+    weights = as_weights(values[rows, columns], lambda k: grid.where(rows[k], columns[k]), options)
     refuse_subtotals(np.where(blank, 0, values), labels)
     if options.weight is None and not (options.unweighted or options.rates):
         said = [text for text in headings if meaning(text) == "distance"]
