@@ -11,7 +11,7 @@ from jaxcopy.io.common.options import Options
 from jaxcopy.io.common.questions import ask
 from jaxcopy.io.common.words import meaning
 from jaxcopy.io.tables.adjacency_list import read_adjacency_list, resembles_adjacency_list
-from jaxcopy.io.tables.edges.claims import read_claims, without_count_line
+from jaxcopy.io.tables.edges.claims import Claims, read_claims, without_count_line
 from jaxcopy.io.tables.edges.ends import Ends
 from jaxcopy.io.tables.edges.header import Header, find_header
 from jaxcopy.io.tables.edges.links import read_edge_list
@@ -46,20 +46,12 @@ def table_links(table: Table, path: Path, options: Options) -> Links:
         raise ValueError("There are no rows of numbers, so this is no matrix. Leave out --layout matrix.")
     header = find_header(table, options.end_keys)
     is_list = is_list or header.recognised or options.count or options.weight not in (None, "cells")
-    named_as_edges = bool(_EDGE_LIST_SUFFIXES & set(path.suffixes))
-    may_be_matrix = frame and not (
-        is_list or named_as_edges or (claims.directed is not None and frame.width <= _USUAL_LIST_WIDTH)
-    )
-    if (
-        frame
-        and may_be_matrix
-        and not resembles_adjacency_list(table)
-        and _is_matrix(table, frame, header, options)
-    ):
+    is_list = is_list or not _EDGE_LIST_SUFFIXES.isdisjoint(path.suffixes)
+    if frame and not is_list and _is_matrix(table, frame, header, claims, options):
         return frame_links(frame, options)
     if not header.names and claims.konect is None and (rest := without_count_line(table)) is not table:
         table, header = rest, find_header(rest, options.end_keys)
-    if not (is_list or named_as_edges) and resembles_adjacency_list(table):
+    if not is_list and resembles_adjacency_list(table):
         readings = ["--layout adjacency if each row is a site and its neighbours"]
         if len(set(map(len, table.rows))) == 1 and not table.rows[0][0].endswith(":"):
             readings.append("--layout edges if it is two sites and a weight")
@@ -69,8 +61,10 @@ def table_links(table: Table, path: Path, options: Options) -> Links:
     return read_edge_list(table, header, claims, options)
 
 
-def _is_matrix(table: Table, frame: Frame, header: Header, options: Options) -> bool:
+def _is_matrix(table: Table, frame: Frame, header: Header, claims: Claims, options: Options) -> bool:
     """Whether a table without the same labels on both sides is a matrix all the same."""
+    if (claims.directed is not None and frame.width <= _USUAL_LIST_WIDTH) or resembles_adjacency_list(table):
+        return False
     body = frame.body.rows
     width = frame.width + frame.labelled_rows  # With the labels.
     wide = width > _USUAL_LIST_WIDTH
