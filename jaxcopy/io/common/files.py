@@ -92,12 +92,12 @@ def require_size(size: int, limit: int) -> None:
         )
 
 
-def require_count(claimed: int, found: int, claimant: str, noun: str = "link") -> None:
+def require_count(claimed: int, found: int, claimant: str) -> None:
     """Refuse a file with less than it declares. More is no fault: some list each pair twice."""
     if found < claimed:
         raise ValueError(
-            f"{claimant} counts {counted(claimed, noun)}, but the file holds {found:,}. If it was cut short, "
-            "fetch it again. If some were taken out on purpose, delete that count."
+            f"{claimant} counts {counted(claimed, 'link')}, but the file holds {found:,}. "
+            "If it was cut short, fetch it again. If some were taken out on purpose, delete that count."
         )
 
 

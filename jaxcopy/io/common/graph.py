@@ -100,7 +100,7 @@ class Graph:
         if absent and not options.unweighted:
             log.warning(f"Gave weight 1 to {counted(absent, 'link')} without {column.title}.")
         return parse_weights(
-            [cells.get(k, "1") for k in links] if absent else column.cells,
+            [cells.get(k, "1") for k in links],
             lambda k: f"{self._place} {self._lines[links[k]]}",
             options,
             loops=pairs.sources == pairs.targets,

@@ -83,8 +83,6 @@ def _in_years(column: Column) -> bool:
 
 def _traits_of_sites(columns: Sequence[Column], pairs: Pairs) -> list[Column]:
     """Pairs of columns that describe a link's two sites, such as their populations, and not the link."""
-    if len(columns) < 2:
-        return []
     sites = pairs.sources[:_TRAIT_ROWS].tolist(), pairs.targets[:_TRAIT_ROWS].tolist()
     # Constant columns would fit any sites, and one or two repeats could agree by chance.
     return [

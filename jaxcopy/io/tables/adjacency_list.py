@@ -12,11 +12,11 @@ _KNOWN_SHARE = 0.8  # Of the neighbours, this share must start a row. Those that
 
 def read_adjacency_list(table: Table) -> Links:
     rows = [_sites(row) for row in table.rows]
+    for k, row in enumerate(table.rows):
+        if not (row[0] and rows[k]):
+            raise ValueError(f"{table.where(k)}, the row does not start with a site. Correct or delete it.")
     labels, sites = number_sites([site for row in rows for site in row])
     lengths = np.array([len(row) for row in rows])
-    if not lengths.all() or not all(row[0] for row in table.rows):
-        line = next(k for k, row in enumerate(table.rows) if not (row[0] and rows[k]))
-        raise ValueError(f"{table.where(line)}, the row does not start with a site. Correct or delete it.")
     # `sites` runs through all the rows. The first of each row is the source of the rest.
     starts = np.cumsum(lengths) - lengths
     sources, targets = np.repeat(sites[starts], lengths - 1), np.delete(sites, starts)

@@ -43,9 +43,8 @@ def read_claims(table: Table) -> Claims:
 
 def konect_rows(body: Table, claims: Claims) -> Table:
     """KONECT's rows with the weight 1 that it leaves out, and without the links that it later removes."""
-    if len(set(map(len, body.rows))) > 1:
-        width = max(map(len, body.rows))
-        body = replace(body, rows=[(*row, "1") if len(row) == 2 < width else row for row in body.rows])
+    width = max(map(len, body.rows))
+    body = replace(body, rows=[(*row, "1") if len(row) == 2 < width else row for row in body.rows])
     if claims.konect != "dynamic":
         return body
     # Each row adds a link (+1) or removes it (-1) at a time. The last row for each pair decides.

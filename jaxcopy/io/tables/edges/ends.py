@@ -147,7 +147,7 @@ def _by_header(columns: Sequence[Column]) -> list[Ends]:
         if all(map(_can_be_sites, ends.columns))
         and (ends.columns == tuple(columns[:2]) or not any(map(_is_quantity, ends.columns)))
     ]
-    found = [ends for k, ends in enumerate(found) if ends.columns not in [e.columns for e in found[:k]]]
+    found = list(dict.fromkeys(found))
     if not found or any(set(ends.columns) == set(leading.columns) for ends in found):
         return found
     if any(ends in found for ends in matching):

@@ -37,7 +37,7 @@ class Header:
         return _names_ends(tuple(filter(is_usual_end, names))) or any(map(_WEIGHT.fullmatch, self.names))
 
 
-def find_header(table: Table, ends: tuple[str, ...] = ()) -> Header:
+def find_header(table: Table, ends: tuple[str, ...]) -> Header:
     """The column names, in a row or in the last comment, and where the links start.
 
     `ends` are the names, if any, that the user gave to --ends.

@@ -78,8 +78,6 @@ def _number_columns(frame: Frame) -> list[int]:
 
 def _without_totals(grid: Grid, sites: Sequence[Hashable]) -> Grid:
     """Drop the margins that add up. Others that look like totals are dropped if all are on one side."""
-    if not grid.values.size:
-        return grid
     with np.errstate(all="ignore"):
         totals = Totals(grid.values, grid.rows, grid.columns)
         found, named, inexact = totals.find(sites), totals.named(sites), totals.inexact()
