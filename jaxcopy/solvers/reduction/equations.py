@@ -190,13 +190,24 @@ class Step(NamedTuple):
     """What K^(-1) Z g adds to v, roughly."""
 
 
-def step(pairs: SlowPairs, inverse: Inverse, known: Products, rate: Array | float) -> Step:
-    """Find g and v from products with K at this rate. The error of v enters `excess` squared."""
+def _among_slow_pairs(pairs: SlowPairs, coupling: Array, rate: Array | float) -> tuple[Array, Array, Array]:
+    """The stationary values less the rate, the amplitudes of the least, and the share of each that is g."""
     net = pairs.rates - rate
     kept = 1 - pairs.floor * net  # 1 / net = floor + kept / net, and G holds the first term.
-    coupling = made_exact(inverse, pairs, known).coupling
     values, vectors = eigh(xp.diag(net * kept) + coupling * kept[:, None] * kept[None, :])
-    slow = xp.where(vectors[0, 0] < 0, -vectors[:, 0], vectors[:, 0])
+    return values, xp.where(vectors[0, 0] < 0, -vectors[:, 0], vectors[:, 0]), kept
+
+
+def rough_root(pairs: SlowPairs, inverse: Inverse, guess: Array, slowest: Array) -> tuple[Array, Array]:
+    """The rate and v that the rough inverse gives with no product, which saves about one `step`."""
+    values, slow, kept = _among_slow_pairs(pairs, inverse.coupling, guess)
+    rate = xp.minimum(xp.maximum(guess + values[0], guess / 10), slowest)
+    return rate, inverse.solve(pairs.diagonal(kept * slow)[None])[0]
+
+
+def step(pairs: SlowPairs, inverse: Inverse, known: Products, rate: Array | float) -> Step:
+    """Find g and v from products with K at this rate. The error of v enters `excess` squared."""
+    values, slow, kept = _among_slow_pairs(pairs, made_exact(inverse, pairs, known).coupling, rate)
 
     # The eigenvalue is a small difference of large terms. As a sum of squares it keeps its digits.
     diagonal = pairs.diagonal(kept * slow)
@@ -204,7 +215,7 @@ def step(pairs: SlowPairs, inverse: Inverse, known: Products, rate: Array | floa
     residual = diagonal - matmul(mixture, known.images)
     solved = inverse.solve(residual[None])[0]
     remainder = matmul(solved, residual)
-    excess = matmul(net * kept, slow**2) + matmul(mixture, mixture) + remainder
+    excess = matmul((pairs.rates - rate) * kept, slow**2) + matmul(mixture, mixture) + remainder
     correction = solved - matmul(matmul(known.images, solved), known.fluxes)
     flux = matmul(mixture, known.fluxes)
     return Step(excess, slow, values[1] - values[0], mixture, flux, residual, remainder, correction)

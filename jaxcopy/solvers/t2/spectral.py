@@ -1,7 +1,7 @@
 """T2 under detailed balance by the reduction to N unknowns, which hardly notices slow mixing.
 
 1. Diagonalise S. That gives T1, and G.
-2. Approximate K = 1 / c + G at a first guess of the rate, and factorise it.
+2. Approximate K = 1 / c + G at a first guess of the rate, and factorise it. That gives a first flux.
 3. Apply K to the flux, and take a step of `reduction.equations`. Each costs two matrix products.
 4. If the rounding of step 1 matters, correct the rate for it.
 5. For P and Q, put the eigenvector together and refine it.
@@ -26,6 +26,7 @@ from jaxcopy.solvers.reduction.equations import (
     SlowPairs,
     first_rate,
     newton,
+    rough_root,
     step,
     unmerged,
 )
@@ -129,8 +130,8 @@ def _find_root(
         report("T2 by the spectral method", error)
         return _Root(rate, error, root.steps + 1, flux, found.slow, diagonal, fast_norm, found.gap)
 
-    flux, zero = inverse.solve(model.stationary[None])[0], xp.zeros(())
-    first = _Root(guess, zero + xp.inf, xp.asarray(0), flux, xp.zeros_like(pairs.rates), flux, zero, zero)
+    (rate, flux), zero = rough_root(pairs, inverse, guess, d[1]), xp.zeros(())
+    first = _Root(rate, zero + xp.inf, xp.asarray(0), flux, xp.zeros_like(pairs.rates), flux, zero, zero)
     return while_loop(lambda root: (root.error > rtol) & (root.steps < _MOST_STEPS), advance, first)
 
 
