@@ -22,7 +22,6 @@ from jaxcopy.model.model import Model, stored_rates
 from jaxcopy.model.prepared import Prepared
 from jaxcopy.operators.generator import generator
 from jaxcopy.operators.pairs import Pairs, finite_part, open_pairs, symmetric_part
-from jaxcopy.operators.product import DenseProduct
 from jaxcopy.precision import (
     derivative_solve,
     derivative_tolerance,
@@ -51,8 +50,9 @@ class Rates(NamedTuple):
         return Rates(self.a.T, self.c)
 
     def pair_product(self, x: Array, support: Array) -> Array:
-        """B x, for symmetric x."""
-        return jnp.where(support, Pairs(DenseProduct(self.a), self.c)(x), 0)
+        """B x, for symmetric x. Unlike `Pairs` it is linear in c, which may be a tangent."""
+        moved = matmul(self.a, x)
+        return jnp.where(support, moved + moved.T - jnp.diag(self.c * jnp.diag(x)), 0)
 
     def pair_form(self, left: Array, right: Array) -> Array:
         """sum(left * B right), for symmetric arrays that vanish where c is infinite."""
