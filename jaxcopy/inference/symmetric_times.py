@@ -23,8 +23,8 @@ from jaxcopy.solvers.t1 import spectrum_with_null
 _WARM_REDUCTION = 0.01
 _COLD_REDUCTION = 1e-8  # The first solve starts from 0, and has the whole way to go.
 _ROUNDING = 1e-14  # A relative correction that is not worth making.
-# The preconditioner is good to a few percent, so one correction is usual. Its float32 fails across a barrier
-# of 1e-8, so later corrections solve with G itself.
+# The preconditioner is good to a few percent, so one correction is usual. It is in float32, and so fails
+# where links are 1e-8 times as fast as the rest. Later corrections therefore solve with G itself.
 _ROUGH_STEPS, _MOST_STEPS = 5, 16
 
 
@@ -82,7 +82,7 @@ def _system(links: Links, rates: Array, c: Array) -> _System:
 
 def _solve(system: _System, source: Array | float, total: Any, guess: Array, reduction: float) -> _Solution:
     """-B X = R, given the sum of R, and U^T R U apart from its constant mode. The flux is NaN if it fails."""
-    modes, equations, _ = system
+    modes, equations, c = system
 
     def plus(old: _Solution, x: Array, source: Array | float = 0.0) -> _Solution:
         """Each part is updated by its change, so that rounding never stalls the residual."""
@@ -96,17 +96,20 @@ def _solve(system: _System, source: Array | float, total: Any, guess: Array, red
         )
         return _Solution(old.unknowns + x, old.rows + rows, missing, correction, old.steps + 1)
 
-    def size(x: Array) -> Array:
-        return xp.linalg.norm((equations.effect * x)[:-1])
+    def error(now: _Solution) -> Array:
+        """In the diagonal of the solution, v / c, which holds its smallest entries."""
+        return xp.linalg.norm(now.missing[0] / equations.merging.of_pair) + xp.linalg.norm(
+            now.correction[:-1] / c
+        )
 
     first = plus(_Solution(0.0, 0.0, (0.0, total / len(modes.vectors)), 0.0, 0), guess, modes.kernel * source)
-    goal = xp.maximum(reduction * size(first.correction), _ROUNDING * size(guess))
+    goal = xp.maximum(reduction * error(first), _ROUNDING * xp.linalg.norm(guess[:-1] / c))
     found = while_loop(
-        lambda now: (size(now.correction) > goal) & (now.steps < _MOST_STEPS),
+        lambda now: (error(now) > goal) & (now.steps < _MOST_STEPS),
         lambda now: plus(now, now.correction),
-        plus(first, first.correction),  # Always one: the constant may have moved where the flux has not.
+        first,
     )
-    return found._replace(unknowns=xp.where(size(found.correction) <= goal, found.unknowns, xp.nan))
+    return found._replace(unknowns=xp.where(error(found) <= goal, found.unknowns, xp.nan))
 
 
 def _times(

@@ -88,8 +88,16 @@ def test_symmetric_times_cross_a_barrier_and_can_be_solved_again(seed, c):
     expected = reference.coalescence_times(evaluate(dense_rates, links, rates), c)
     solver = symmetric_times.SymmetricTimes(links, np.arange(36), Engine("numpy"))
     for _ in range(2):
-        reference.assert_close(solver.solve(rates, c), expected, 1e-5)
+        np.testing.assert_allclose(solver.solve(rates, c), expected, rtol=1e-5)
         assert np.isfinite(solver.gradient(np.eye(36)).correction)
+
+
+@pytest.mark.parametrize("rate", [1, 1e-4, 1e-7])
+def test_symmetric_times_keep_the_short_times_beside_long_ones(rate):
+    """Two sites have T_ii = 2 / c, however slowly they exchange lineages."""
+    solver = symmetric_times.SymmetricTimes(Links.of(jc.complete(2)), np.arange(2), Engine("numpy"))
+    expected = 2 + (1 - np.eye(2)) / (2 * rate)
+    np.testing.assert_allclose(solver.solve(np.array([rate]), np.ones(2)), expected, rtol=1e-7)
 
 
 def test_symmetric_times_follow_rates_that_leave_the_flux_as_it_was():
