@@ -13,7 +13,8 @@ from jaxcopy.precision import float_type
 
 _MOST_COMPARISONS = 2**18  # A tenth of a millisecond.
 _CACHED_ROWS = 128  # One line of the cache for each of so many rows fits beside the rest.
-_MOST_COMPILED_ROWS = 1400  # Each entry of a column lies on its own page, and a core remembers only so many.
+# A compiled transpose of more rows goes by strips, since a column spans more pages than a core remembers.
+_MOST_COMPILED_ROWS = 1400
 _STRIP_COLUMNS = 16  # One line of the cache, in float32.
 
 
@@ -73,7 +74,7 @@ def masked(keep: Array, x: Array, other: float = 0) -> Array:
 
 
 def inner(a: Any, b: Any) -> Array:
-    """The sum of a * b, in the working precision. Arrays in a lower one keep to it only along each row."""
+    """The sum of a * b, in the working precision. Arrays in a lower one first sum each row in their own."""
     if not is_on_host():
         product = a * b
         wide = jnp.promote_types(product.dtype, float_type())

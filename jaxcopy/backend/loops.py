@@ -40,7 +40,7 @@ def bounded_loop(unfinished: Callable[[T], Any], step: Callable[[T], T], state: 
 
 
 def known_or(count: Any, most: int) -> int:
-    """A count from within a loop, to size an array by. A compiled loop has one shape, and gets `most`."""
+    """A count that was computed, to size an array by. A compiled program has one shape, and gets `most`."""
     return int(count) if is_on_host() else most
 
 

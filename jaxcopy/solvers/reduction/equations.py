@@ -198,10 +198,10 @@ def _among_slow_pairs(pairs: SlowPairs, coupling: Array, rate: Array | float) ->
     return values, xp.where(vectors[0, 0] < 0, -vectors[:, 0], vectors[:, 0]), kept
 
 
-def rough_root(pairs: SlowPairs, inverse: Inverse, guess: Array, slowest: Array) -> tuple[Array, Array]:
+def rough_root(pairs: SlowPairs, inverse: Inverse, guess: Array, highest: Array) -> tuple[Array, Array]:
     """The rate and v that the rough inverse gives with no product, which saves about one `step`."""
     values, slow, kept = _among_slow_pairs(pairs, inverse.coupling, guess)
-    rate = xp.minimum(xp.maximum(guess + values[0], guess / 10), slowest)
+    rate = xp.minimum(xp.maximum(guess + values[0], guess / 10), highest)
     return rate, inverse.solve(pairs.diagonal(kept * slow)[None])[0]
 
 

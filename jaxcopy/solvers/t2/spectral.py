@@ -35,7 +35,7 @@ from jaxcopy.solvers.types import Request, Slopes, Solution, Spectrum, normalise
 
 _SLOW_MODES = 10  # Enough to hold a repeated lambda_1, as of a lattice, and to narrow G's range of rates.
 _FEW_SLOW_MODES, _SMALL_SITES = 4, 256  # On so few sites, the slow pairs' `eigh` would take most of a step.
-_NEAR_POLE = 12  # So there, NumPy keeps only those below this multiple of T2's rate, and at least two.
+_NEAR_POLE = 12  # Of those few, NumPy keeps two, and any others below this multiple of T2's rate.
 _MOST_STEPS = 40
 _FLOAT32_ERROR, _MOST_FLOAT32_STEPS = 1e-5, 4  # Further float32 steps would gain too little.
 
@@ -130,7 +130,8 @@ def _find_root(
         report("T2 by the spectral method", error)
         return _Root(rate, error, root.steps + 1, flux, found.slow, diagonal, fast_norm, found.gap)
 
-    (rate, flux), zero = rough_root(pairs, inverse, guess, d[1]), xp.zeros(())
+    highest, zero = xp.minimum(d[1], (guess + pole) / 2), xp.zeros(())  # G's pole may be d_1 too.
+    rate, flux = rough_root(pairs, inverse, guess, highest)
     first = _Root(rate, zero + xp.inf, xp.asarray(0), flux, xp.zeros_like(pairs.rates), flux, zero, zero)
     return while_loop(lambda root: (root.error > rtol) & (root.steps < _MOST_STEPS), advance, first)
 
