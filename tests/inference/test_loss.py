@@ -87,8 +87,9 @@ def test_symmetric_times_cross_a_barrier_and_can_be_solved_again(seed, c):
     rates, c = np.where(crosses, 1e-8, 1) * rng.lognormal(size=len(links)), c * rng.lognormal(size=36)
     expected = reference.coalescence_times(evaluate(dense_rates, links, rates), c)
     solver = symmetric_times.SymmetricTimes(links, np.arange(36), Engine("numpy"))
+    rounding = 1e-12 * expected.max()  # With the larger c, the times span twelve decades.
     for _ in range(2):
-        np.testing.assert_allclose(solver.solve(rates, c), expected, rtol=1e-5)
+        np.testing.assert_allclose(solver.solve(rates, c), expected, rtol=1e-5, atol=rounding)
         assert np.isfinite(solver.gradient(np.eye(36)).correction)
 
 
