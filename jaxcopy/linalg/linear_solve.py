@@ -1,7 +1,7 @@
 """Linear solves: minimal residuals for short vectors, conjugate gradients, and iterative refinement."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -50,41 +50,36 @@ def minimal_residual(apply: LinearMap, b: Array, rtol: float, max_steps: int) ->
     return xp.where(xp.linalg.norm(found.residual) <= 0.1 * initial, found.x * scale, xp.nan)
 
 
-class Descent(NamedTuple):
-    """Anything that is linear in x may be carried along with it."""
-
+class _Descent(NamedTuple):
+    steps: Array
     x: Array
-    carried: Any
     residual: Array
+    direction: Array
+    norm: Array
+    """Of the residual before the last step, squared and weighted by the preconditioner."""
 
 
 def conjugate_gradients(
-    apply: Callable[[Array], tuple[Array, Any]],
-    precondition: LinearMap,
-    start: Descent,
-    goal: Array | float,
-    max_steps: int,
-) -> Descent:
-    """Solve A x = b for a positive definite A, until the residual's norm is `goal`. x is NaN if it stalls.
+    apply: LinearMap, precondition: LinearMap, b: Array, rtol: float, max_steps: int
+) -> Array:
+    """Solve A x = b for a positive definite A, to a relative residual of `rtol`. NaN if it stalls."""
+    goal = rtol * xp.linalg.norm(b)
 
-    `apply(x)` gives A x, and what x adds to `carried`.
-    """
-
-    def step(state: tuple) -> tuple:
-        steps, (x, carried, residual), direction, last_norm = state
-        preconditioned = precondition(residual)
-        norm = inner(residual, preconditioned)
-        direction = preconditioned + norm / last_norm * direction
-        image, moved = apply(direction)
+    def step(now: _Descent) -> _Descent:
+        preconditioned = precondition(now.residual)
+        norm = inner(now.residual, preconditioned)
+        direction = preconditioned + norm / now.norm * now.direction
+        image = apply(direction)
         length = norm / inner(direction, image)
-        new = Descent(x + length * direction, carried + length * moved, residual - length * image)
-        return steps + 1, new, direction, norm
+        x, residual = now.x + length * direction, now.residual - length * image
+        return _Descent(now.steps + 1, x, residual, direction, norm)
 
-    def unfinished(state: tuple) -> Array:
-        return (xp.linalg.norm(state[1].residual) > goal) & (state[0] < max_steps)
+    def unfinished(now: _Descent) -> Array:
+        return (xp.linalg.norm(now.residual) > goal) & (now.steps < max_steps)
 
-    found = while_loop(unfinished, step, (xp.asarray(0), start, xp.zeros_like(start.x), xp.ones(())))[1]
-    return found._replace(x=xp.where(xp.linalg.norm(found.residual) <= goal, found.x, xp.nan))
+    zero = xp.zeros_like(b)
+    found = while_loop(unfinished, step, _Descent(xp.asarray(0), zero, b, zero, xp.ones(())))
+    return xp.where(xp.linalg.norm(found.residual) <= goal, found.x, xp.nan)
 
 
 class Solved(NamedTuple):

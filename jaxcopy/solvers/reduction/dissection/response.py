@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopy.linalg.linear_solve import Descent, conjugate_gradients
+from jaxcopy.linalg.linear_solve import conjugate_gradients
 from jaxcopy.solvers.reduction.dissection.poles import poles_for
 from jaxcopy.solvers.reduction.dissection.slow_modes import EPSILON, SlowModes
 
@@ -85,9 +85,9 @@ class Responder:
         """(L + shift)^(-1) on the fast modes, with a shift for each column."""
         modes = self._modes
         return conjugate_gradients(  # type: ignore[return-value]
-            lambda x: (modes.fast_part(modes.laplacian @ x + shifts * x), 0.0),
+            lambda x: modes.fast_part(modes.laplacian @ x + shifts * x),
             lambda residual: modes.fast_part(modes.solve(residual)),
-            Descent(np.zeros_like(sources), 0.0, sources),  # type: ignore[arg-type]
-            rtol * np.linalg.norm(sources),
+            sources,  # type: ignore[arg-type]
+            rtol,
             _MOST_STEPS,
-        ).x
+        )
